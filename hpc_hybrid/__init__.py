@@ -1,0 +1,1 @@
+"""Bayesian inference of an unknown function by adaptive MCMC in function space."""

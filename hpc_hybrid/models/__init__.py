@@ -1,0 +1,1 @@
+"""Forward models: the map from the unknown to predicted observations."""

@@ -1,0 +1,53 @@
+"""What a forward model is given, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.pipeline import Step
+from hpc_hybrid.priors.prior import Prior
+
+
+@dataclass(frozen=True)
+class Context:
+    """The rest of the problem, as far as a model may need it.
+
+    - `column(name)` is a column of the data file, one number for each row and NaN for an empty
+      cell. It raises InputError if there is no such column, and is None without a data file.
+    - `observations` is the length of the data vector, missing readings included, if there is one.
+    - `folder` is what relative paths start from.
+    - `team` is the communicator of the ranks that share this chain, or None for one rank. All
+      of them evaluate the same points, and must get the same bits back.
+    - `synthetic` asks for the model that makes synthetic data: the same observations, from a
+      mesh that does not depend on the mesh keys and is finer than any used to invert them.
+    """
+
+    prior: Prior
+    column: Callable[[str], Array] | None = None
+    observations: int | None = None
+    folder: Path = Path()
+    team: Any = None
+    synthetic: bool = False
+
+
+@dataclass(frozen=True)
+class Model:
+    """The `steps` from the unknown's grid values to the predicted observations.
+
+    - `returns_misfit`: the single output is Φ itself, and there are no data.
+    - `observed`: data that are part of the model's definition, used where no file gives any.
+    - `coordinates`: where each observation is taken (a time, say), for plots.
+    - `files`: files that define the model. A run is not resumed after they change.
+    - `method`: a few words for the log on how the model is solved.
+    - `close` frees what the model holds outside Python.
+    """
+
+    steps: list[Step]
+    returns_misfit: bool = False
+    observed: Array | None = None
+    coordinates: Array | None = None
+    files: list[Path] = field(default_factory=list)
+    method: str = ""
+    close: Callable[[], None] = lambda: None

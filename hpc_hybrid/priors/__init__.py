@@ -1,0 +1,1 @@
+"""Gaussian priors: the map from standard normal coordinates z to the unknown."""

@@ -1,0 +1,1 @@
+"""Problem files and data files become a Problem."""

@@ -1,0 +1,1 @@
+"""Markov chains on z. A sampler knows z and the misfit, and nothing of MPI or files."""
