@@ -1,0 +1,164 @@
+"""A model that is served over HTTP by the UM-Bridge protocol, version 1.0."""
+
+import itertools
+import math
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from typing import Any, Literal
+from urllib.parse import urlsplit
+
+import numpy as np
+from pydantic import Field, JsonValue, field_validator
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.errors import InputError, ModelError
+from hpc_hybrid.kernels.stage import NO_CHAIN, Callback
+from hpc_hybrid.kernels.vector import LANES
+from hpc_hybrid.models.model import Context, Model
+from hpc_hybrid.models.outside.checks import Output, known, refuse_team
+from hpc_hybrid.models.outside.connection import Connection, excerpt
+from hpc_hybrid.settings import Section, suggest
+
+
+class Settings(Section):
+    """[model] for UM-Bridge servers. All of `url` serve the same model."""
+
+    kind: Literal["umbridge"] = "umbridge"
+    url: str | list[str]
+    name: str | None = None
+    config: dict[str, JsonValue] = Field(default_factory=dict)
+    misfit: bool = False
+    timeout: float = Field(300.0, gt=0, le=1e6)
+    retries: int = Field(2, ge=0, le=100)
+
+    @field_validator("url")
+    @classmethod
+    def _are_addresses(cls, url: str | list[str]) -> str | list[str]:
+        for address in [url] if isinstance(url, str) else url or [""]:
+            parts = urlsplit(address)
+            if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+                raise ValueError('it should be "http://HOST:PORT", or a list of such addresses')
+        return url
+
+
+def build(settings: Settings, context: Context) -> Model:
+    """Connect to each server, and check its model against the grid and the data."""
+    refuse_team(context, "umbridge", "let the server run in parallel")
+    urls = [settings.url] if isinstance(settings.url, str) else settings.url
+    with ExitStack() as opened:
+        servers = []
+        for url in urls:
+            connection = Connection(url, settings.timeout, settings.retries)
+            opened.callback(connection.close)
+            try:
+                servers.append(_Server(connection, settings, context))
+            except ModelError as error:
+                raise InputError(f"{error} Check model.url, and that the server is up.") from None
+        first = servers[0]
+        if len({(server.name, server.output.length) for server in servers}) > 1:
+            raise InputError("The servers of model.url must all serve the same model, and do not.")
+        # What a server declares need not be what it sends.
+        Output.probe(first.evaluate, first.output.label, context, settings.misfit)
+        threads = opened.enter_context(ThreadPoolExecutor(LANES))
+        stage = Callback(
+            lambda rows, chains: _spread(servers, threads, rows, chains),
+            context.prior.grid.size,
+            first.output.length,
+        )
+        places = ", ".join(dict.fromkeys(server.connection.name for server in servers))
+        return Model(
+            [stage],
+            returns_misfit=settings.misfit,
+            method=f"UM-Bridge model '{first.name}' at {places}",
+            close=opened.pop_all().close,
+        )
+
+
+class _Server:
+    """One server's model. Its input and output vectors are laid end to end."""
+
+    def __init__(self, connection: Connection, settings: Settings, context: Context) -> None:
+        self.connection = connection
+        self.name = self._choose(settings.name)
+        self._request = {"name": self.name, "config": settings.config}
+        label = f"The UM-Bridge model '{self.name}' at {connection.name}"
+        support = connection.ask("ModelInfo", {"name": self.name}, "support", dict)
+        if not support.get("Evaluate"):
+            raise InputError(f"{label} does not support Evaluate, which sampling needs.")
+        sizes = self._sizes("InputSizes", "inputSizes")
+        if sum(sizes) != context.prior.grid.size:
+            raise InputError(
+                f"{label} takes {sum(sizes)} numbers, but the grid has {context.prior.grid.size}. "
+                "Change grid.points, or the model's size (perhaps through model.config)."
+            )
+        self._parts = list(itertools.pairwise([0, *itertools.accumulate(sizes)]))
+        length = sum(self._sizes("OutputSizes", "outputSizes"))
+        self.output = Output.declared(length, label, context, settings.misfit)
+
+    def evaluate(self, u: Array) -> list[Any]:
+        """The server's numbers for one point."""
+        if not np.isfinite(u).all():  # JSON has no way to write it
+            return [math.nan]
+        request = {**self._request, "input": [u[a:b].tolist() for a, b in self._parts]}
+        vectors = self.connection.ask("Evaluate", request, "output", list)
+        if not all(isinstance(vector, list) for vector in vectors):
+            raise ModelError(
+                f"{self.output.label} sent an output that is not a list of lists: "
+                f"{excerpt(str(vectors))}"
+            )
+        # Strict JSON writers, as in C++ and JavaScript, send NaN as null.
+        return [math.nan if value is None else value for vector in vectors for value in vector]
+
+    def _choose(self, wanted: str | None) -> str:
+        names = [str(name) for name in self.connection.ask("Info", None, "models", list)]
+        place = f"The UM-Bridge server at {self.connection.name}"
+        if not names:
+            raise InputError(f"{place} serves no model.")
+        if wanted is None and len(names) > 1:
+            raise InputError(f"{place} has several models. Set model.name to one of {names}.")
+        if wanted is not None and wanted not in names:
+            raise InputError(f"{place} has no model.name = '{wanted}'. {suggest(wanted, names)}")
+        return names[0] if wanted is None else wanted
+
+    def _sizes(self, route: str, key: str) -> list[int]:
+        sizes = self.connection.ask(route, self._request, key, list)
+        if not all(isinstance(size, int) and size >= 0 for size in sizes):
+            raise ModelError(f"The server at {self.connection.name} gave {key} = {sizes!r:.80}.")
+        return sizes
+
+
+def _spread(
+    servers: list[_Server], threads: ThreadPoolExecutor, rows: Array, chains: Sequence[int]
+) -> Array:
+    """Evaluate the rows, one at a time on each server and on all servers at once."""
+    results = np.empty((len(rows), servers[0].output.length))
+    failed = threading.Event()
+
+    def work(server: _Server, share: list[int]) -> None:
+        for k in itertools.takewhile(lambda _: not failed.is_set(), share):
+            try:
+                results[k] = server.output.check(server.evaluate(rows[k]), chains[k])
+            except ModelError as error:
+                failed.set()
+                error.chain = known(chains[k])
+                raise
+
+    # By chain and not by lane, or every rank would turn to the first servers of a long list.
+    shares: dict[_Server, list[int]] = {}
+    for k, chain in enumerate(chains):
+        turn = os.getpid() * LANES + k if chain == NO_CHAIN else chain
+        shares.setdefault(servers[turn % len(servers)], []).append(k)
+    if len(shares) == 1:
+        work(*shares.popitem())
+        return results
+    futures = [threads.submit(work, *pair) for pair in shares.items()]
+    try:
+        wait(futures)
+    finally:
+        failed.set()  # after an interrupt, no further request is sent
+    for future in futures:
+        future.result()
+    return results
