@@ -1,12 +1,17 @@
 """Autocorrelation of Markov chains, and the effective sample size that follows from it."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.jit import kernel
 
-# Up to this lag, one dot product per lag is cheaper than a Fourier transform.
+# For some lags, the sums over all chains of the products of centred draws that far apart.
+Products = Callable[[range], Array]
+
+# Up to this lag, one pass over the draws per lag is cheaper than a Fourier transform.
 _DIRECT_LAGS = 384
 
 
@@ -20,37 +25,72 @@ def autocorrelation(chains: Array, lags: int) -> Array:
 
 
 def effective_size(chains: Array) -> float:
-    """The ESS of the mean of (chain, draw), for two or more chains of values of order one.
+    """The ESS of the mean of (chain, draw): two or more chains, of booleans or of normal scores.
 
     This is the estimator of Vehtari et al. (2021): differences between the chains count as
     correlation, and the sum over lags ends by Geyer's initial monotone sequence.
     """
-    count, length = chains.shape
-    means = chains.mean(axis=1, dtype=float)
+    length = chains.shape[1]
     reach = min(length, _DIRECT_LAGS)
-    # Zeros between the chains let one dot product serve all of them.
-    padded = np.zeros((count, length + reach), np.float32)
-    np.subtract(chains, means.astype(np.float32)[:, None], out=padded[:, :length])
-    flat = padded.ravel()
+    means, products = (_event_products if chains.dtype == bool else _score_products)(chains, reach)
     between = float(means.var(ddof=1))
-    products: list[float] = []
-    while len(products) < reach:
-        done = len(products)
-        products += [
-            flat[: flat.size - lag].dot(flat[lag:])
-            for lag in range(done, min(reach, done + 12 + done // 4 * 2))
-        ]
-        if products[0] == 0 and between == 0:
+    covariance, time = np.empty(0), None
+    while time is None and covariance.size < reach:
+        lags = range(covariance.size, min(reach, 12 + covariance.size * 3 // 2))
+        covariance = np.append(covariance, products(lags) / chains.size)
+        if covariance[0] == 0 and between == 0:
             return float(chains.size)
-        time = _integrated_time(np.array(products, float) / chains.size, between, length)
-        if time is not None:
-            break
-        if products[-1] > 0.7 * products[0]:  # the cut is far off
+        time = _integrated_time(covariance, between, length)
+        if covariance[-1] > 0.85 * covariance[0]:  # the cut is far off
             break
     if time is None:
-        time = _integrated_time(_autocovariance(padded[:, :length]), between, length)
+        time = _integrated_time(_autocovariance(chains - means[:, None]), between, length)
         assert time is not None
     return chains.size / max(time, 1 / math.log10(chains.size))
+
+
+def _score_products(chains: Array, reach: int) -> tuple[Array, Products]:
+    count, length = chains.shape
+    means = chains.mean(axis=1, dtype=float).astype(np.float32)
+    # Zeros between the chains let one dot product serve all of them.
+    padded = np.zeros((count, length + reach), np.float32)
+    np.subtract(chains, means[:, None], out=padded[:, :length])
+    flat = padded.ravel()
+    return means, lambda lags: np.array([flat[: flat.size - k].dot(flat[k:]) for k in lags], float)
+
+
+def _event_products(chains: Array, reach: int) -> tuple[Array, Products]:
+    count, length = chains.shape
+    bits = np.zeros((count, 8 * ((length + reach) // 64 + 2)), np.uint8)
+    bits[:, : -(-length // 8)] = np.packbits(chains, axis=1, bitorder="little")
+    words = bits.view(np.uint64).ravel()
+    means = np.array([np.count_nonzero(chain) for chain in chains]) / length
+
+    def products(lags: range) -> Array:
+        pairs = np.empty(len(lags))
+        _count_pairs(words, lags.start, pairs)
+        # Centring, where lag k leaves out the first and the last k draws of each chain.
+        ends = chains[:, : lags.stop - 1].astype(float) + chains[:, : -lags.stop : -1]
+        left_out = np.append(0, np.einsum("i,ik->k", means, ends).cumsum())[lags.start :]
+        return pairs + left_out - (length + np.array(lags)) * (means**2).sum()
+
+    return means, products
+
+
+@kernel
+def _count_pairs(words: Array, first_lag: int, pairs: Array) -> None:
+    """Count the set bits that lie each lag apart. Draw 64 i + j is bit j of words[i]."""
+    u = np.uint64
+    for k in range(pairs.size):
+        later, shift, total = words[(first_lag + k) // 64 :], u((first_lag + k) % 64), u(0)
+        for i in range(later.size - 1):
+            both = words[i] & (later[i] >> shift | later[i + 1] << u(1) << (u(63) - shift))
+            # The compiler turns these lines into the processor's population count.
+            both -= both >> u(1) & u(0x5555555555555555)
+            both = (both & u(0x3333333333333333)) + (both >> u(2) & u(0x3333333333333333))
+            both = (both + (both >> u(4))) & u(0x0F0F0F0F0F0F0F0F)
+            total += both * u(0x0101010101010101) >> u(56)
+        pairs[k] = total
 
 
 def _autocovariance(centred: Array) -> Array:

@@ -50,8 +50,7 @@ def _diagnose_point(chains: Array) -> tuple[float, float, float, float, float]:
     ranked = normalise(halves.ravel())
     bulk, folded = ranked.bulk.reshape(halves.shape), ranked.folded.reshape(halves.shape)
     tail = min(
-        effective_size((halves <= _quantile(ranked.ordered, middles, level)).astype(np.float32))
-        for level in _TAILS
+        effective_size(halves <= _quantile(ranked.ordered, middles, level)) for level in _TAILS
     )
     return mean, sd, effective_size(bulk), tail, float(np.fmax(_rhat(bulk), _rhat(folded)))
 

@@ -72,9 +72,10 @@ def _sort(
             starts[slot], total = total, total + starts[slot]
         shift = np.uint64(32 + _BITS * digit)
         for i in range(size):
-            place = (source[i] >> shift) & np.uint64(_BINS - 1)
-            target[starts[place]] = source[i]
-            starts[place] += 1
+            entry = source[i]
+            digits = (entry >> shift) & np.uint64(_BINS - 1)
+            place = starts[digits]
+            starts[digits], target[place] = place + 1, entry
     moves = 0
     for i in range(size):
         index = np.uint32(work[1, i])
@@ -91,27 +92,39 @@ def _sort(
 
 @kernel
 def _fold(ordered: Array, order: Array, distances: Array, folded_order: Array) -> None:
-    """Sort the distances from the median, by merging its two sides from the ends inward."""
-    size = ordered.size
-    median = (ordered[size // 2 - 1] + ordered[size // 2]) / 2
-    low, high, one = np.uint64(0), np.uint64(size - 1), np.uint64(1)
-    for i in range(size - 1, -1, -1):
+    """Sort the distances from the median, by merging its two sides."""
+    size, one = np.uint64(ordered.size), np.uint64(1)
+    half = size >> one
+    median = (ordered[half - one] + ordered[half]) / 2
+    # One merge works outward and one inward, so that each hides the other's latency. Arithmetic
+    # takes the place of branches, which would be mispredicted half of the time.
+    inner_low, inner_high, low, high = half - one, half, np.uint64(0), size - one
+    for step in range(half):
+        i = np.uint64(step)
+        below, above = median - ordered[inner_low], ordered[inner_high] - median
+        from_low = np.uint64(below <= above)
+        distances[i] = min(below, above)
+        folded_order[i] = order[inner_high - from_low * (inner_high - inner_low)]
+        inner_low -= from_low
+        inner_high += one - from_low
+
         below, above = median - ordered[low], ordered[high] - median
-        # Arithmetic in place of a branch, which would be mispredicted half of the time.
         from_low = np.uint64(below > above)
-        distances[i] = max(below, above)
-        folded_order[i] = order[high - from_low * (high - low)]
+        distances[size - one - i] = max(below, above)
+        folded_order[size - one - i] = order[high - from_low * (high - low)]
         low += from_low
         high -= one - from_low
 
 
 @kernel
 def _score(ordered: Array, order: Array, table: Array, scores: Array) -> None:
-    size, first = ordered.size, 0
+    # Unsigned indices spare Numba's check for negative ones.
+    size, first, one = np.uint64(ordered.size), np.uint64(0), np.uint64(1)
     while first < size:
         last = first
-        while last + 1 < size and ordered[last + 1] == ordered[first]:
-            last += 1
-        for i in range(first, last + 1):
-            scores[order[i]] = table[first + last]
-        first = last + 1
+        while last + one < size and ordered[last + one] == ordered[first]:
+            last += one
+        score = table[first + last]
+        while first <= last:
+            scores[order[first]] = score
+            first += one

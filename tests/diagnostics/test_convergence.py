@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from hpc_hybrid.diagnostics.autocorrelation import autocorrelation
+from hpc_hybrid.diagnostics.autocorrelation import autocorrelation, effective_size
 from hpc_hybrid.diagnostics.convergence import diagnose
 from hpc_hybrid.diagnostics.ranks import normalise
 
@@ -75,6 +75,12 @@ def test_rank_kernels_match_their_numpy_twin(kind):
     np.testing.assert_array_equal(ranked.ordered, np.sort(values))
     np.testing.assert_allclose(ranked.bulk, scores(values), atol=1e-6)
     np.testing.assert_allclose(ranked.folded, scores(abs(values - np.median(values))), atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [5, 63, 64, 65, 700, 5000])
+def test_counting_bits_matches_multiplying_numbers(length):
+    events = autoregressive(np.random.default_rng(8), (6, length), 0.97) < -0.5
+    assert effective_size(events) == pytest.approx(effective_size(events * 1.0), rel=1e-4)
 
 
 def test_one_chain_is_compared_half_with_half():
