@@ -47,7 +47,7 @@ class Connection:
                 fault = f"did not answer /{route} within {self._timeout:g} s (model.timeout)"
                 continue
             except httpx.HTTPError as error:
-                fault = f"could not be reached for /{route}: {error or type(error).__name__}"
+                fault = f"could not be reached for /{route}: {str(error) or repr(error)}"
                 continue
             answer = _decode(text)
             if status == 200 and isinstance(answer.get(key), kind):
