@@ -1,0 +1,104 @@
+"""Laying settings over those of a problem file."""
+
+import datetime
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_hybrid.errors import InputError
+
+# Keys that are two ways to say one thing: an override of either displaces the other.
+_ALTERNATIVES = {
+    "noise": ("sd", "covariance"),
+    "grid": ("interval", "rectangle"),
+    "data": ("file", "synthetic"),
+}
+_FILE_KEYS = {
+    "data.file",
+    "data.truth",
+    "noise.covariance",
+    "prior.mean",
+    "prior.covariance",
+    "prior.basis",
+}
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split KEY=VALUE. The value is read as in TOML if it can be, and is a string otherwise."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set takes KEY=VALUE, as in prior.length=0.2; found '{text}'.")
+    try:
+        parsed = tomllib.loads(f"value = {value}")
+    except tomllib.TOMLDecodeError:
+        return key, value
+    return key, plain(parsed["value"]) if len(parsed) == 1 else value
+
+
+def plain(value: Any) -> Any:
+    """A copy of `value` in the types that JSON holds. A bare TOML time such as 02:00:00 is text."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def nest(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted keys as nested tables, with relative paths fixed to the current directory."""
+    tables: dict[str, Any] = {}
+    for dotted, value in overrides.items():
+        parts = dotted.split(".")
+        if not all(parts):
+            raise InputError(f"'{dotted}' is not a key. Write TABLE.KEY, as in prior.length.")
+        branch = _anchor(dotted, plain(value))
+        for part in reversed(parts):
+            branch = {part: branch}
+        tables = _merge(tables, branch)
+    return tables
+
+
+def overlay(tables: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    """`tables` with the keys of `above` laid over them. Neither is changed."""
+    below = dict(tables)
+    for name, pair in _ALTERNATIVES.items():
+        old, new = below.get(name), above.get(name)
+        if isinstance(old, Mapping) and isinstance(new, Mapping) and any(map(new.get, pair)):
+            below[name] = {key: value for key, value in old.items() if key not in pair}
+    return _merge(below, above)
+
+
+def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    # The keys of one kind of model or boundary mean nothing to another.
+    if "kind" in below and above.get("kind", below["kind"]) != below["kind"]:
+        return dict(above)
+    merged = dict(below)
+    for key, value in above.items():
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = _merge(merged[key], value) if both_tables else value
+    return merged
+
+
+def _anchor(key: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _anchor(f"{key}.{name}", entry) for name, entry in value.items()}
+    if key in _FILE_KEYS and isinstance(value, str) and value:
+        return _absolute(value)
+    if key in ("model.target", "coarse.target") and isinstance(value, str):
+        file, _, function = value.rpartition(":")
+        return f"{_absolute(file)}:{function}" if file.endswith(".py") else value
+    if key in ("model.command", "coarse.command") and isinstance(value, list):
+        return [_absolute(word) if os.path.isfile(str(word)) else word for word in value]
+    return value
+
+
+def _absolute(name: str) -> str:
+    return str(Path(os.path.expanduser(name)).absolute())

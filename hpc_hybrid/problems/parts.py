@@ -1,0 +1,125 @@
+"""The prior and the models that a definition describes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.errors import InputError
+from hpc_hybrid.kernels.pipeline import pipeline
+from hpc_hybrid.models.model import Context, Model
+from hpc_hybrid.models.registry import build_model
+from hpc_hybrid.priors.build import build_grid, build_prior, draw_truth
+from hpc_hybrid.priors.grid import Grid
+from hpc_hybrid.problems.definition import Definition
+from hpc_hybrid.problems.sources import Sources
+from hpc_hybrid.problems.tables import Table
+
+_OWN_KINDS = ("python", "command", "umbridge")
+
+
+class Parts:
+    """Reads the data file and builds the prior. Models are built on request.
+
+    `for_forward` leaves the data file unread where only the observations would come from it.
+    """
+
+    def __init__(self, definition: Definition, team: Any = None, for_forward: bool = False) -> None:
+        self.definition, self.settings, self.team = definition, definition.settings, team
+        self.sources = Sources(definition)
+        self.own_model = definition.config["model"]["kind"] in _OWN_KINDS
+        file = self.settings.data.file
+        unused = for_forward and self.own_model and self.settings.span is None
+        self.table = None if file is None or unused else self.sources.table(file)
+        self.prior = build_prior(self.settings.prior, self._grid(), self.sources.matrix)
+
+    def model(self, table: Table | None, observations: int | None, role: str = "model") -> Model:
+        """The "model" or the "coarse" one. It must predict `observations` numbers, if given."""
+        column = table.column if table else None
+        context = Context(self.prior, column, observations, self.definition.folder, self.team)
+        model = self._build(role, context)
+        outputs = model.steps[-1].outputs
+        if observations is not None and outputs != observations and not model.returns_misfit:
+            model.close()
+            subject = "coarse model" if role == "coarse" else "model"
+            holder = f"{table.source} holds" if table else "there are"
+            raise InputError(
+                f"The {subject} predicts {outputs} observations, but {holder} {observations}, "
+                "missing ones included. They must match one for one."
+            )
+        for file in model.files:
+            self.sources.watch(self.definition.folder / file)
+        return model
+
+    def given_truth(self) -> Array | None:
+        """The grid values in data.truth."""
+        name = self.settings.data.truth
+        return None if name is None else self.on_grid(self.sources.numbers(name), name)
+
+    def on_grid(self, values: Array, source: str) -> Array:
+        """`values` as a flat vector, if there is one finite number for each grid point."""
+        values, size = np.asarray(values, np.float64).ravel(), self.prior.grid.size
+        if len(values) != size:
+            raise InputError(
+                f"{source} has {len(values)} numbers, but the grid has {size} points. Give one "
+                "value for each, or change grid.points."
+            )
+        if not np.isfinite(values).all():
+            first = np.flatnonzero(~np.isfinite(values))[0]
+            raise InputError(f"{source}: number {first + 1} is {values[first]}, not finite.")
+        return values
+
+    def exact_data(self, model: Model) -> tuple[Array, Array]:
+        """A truth on the grid, and its predictions without noise.
+
+        A built-in kind is solved on its own fixed, finer mesh: data made by the mesh that inverts
+        them would hide its error, and would change in a refinement study.
+        """
+        prior, truth = self.prior, self.given_truth()
+        values = truth
+        if truth is None:
+            prior, values, truth = draw_truth(
+                self.settings.prior, prior.grid, self.settings.data.seed, self.sources.matrix
+            )
+        assert values is not None
+        if self.own_model:
+            return truth, pipeline(model.steps)(truth[None])[0]
+        # Without the team, the data do not depend on the number of ranks per chain.
+        context = Context(prior, folder=self.definition.folder, synthetic=True)
+        reference = self._build("model", context)
+        try:
+            return truth, pipeline(reference.steps)(values[None])[0]
+        finally:
+            reference.close()
+
+    def _build(self, role: str, context: Context) -> Model:
+        problem = self.definition.problem
+        if problem is None:
+            return build_model(getattr(self.settings, role), context)
+        from hpc_hybrid.models.outside.python import from_callable
+
+        function = getattr(problem, role)
+        self.sources.watch_function(f"{role} function", function)
+        model = from_callable(function, context, batched=problem.batched, misfit=problem.misfit)
+        # The script also sets the run's length, and may be edited for that.
+        return dataclasses.replace(model, files=[])
+
+    def _grid(self) -> Grid:
+        settings, name = self.settings.grid, self.settings.span
+        if name is None:
+            return build_grid(settings)
+        if self.table is None:
+            raise InputError(
+                f"grid.interval = '{name}' names a column, but there is no data file. Give one "
+                "with --data or data.file, or write the interval as [start, end]."
+            )
+        column = self.table.column(name)
+        column = column[~np.isnan(column)]
+        if not len(column) or column.min() == column.max():
+            raise InputError(
+                f"grid.interval = '{name}' needs two different values in that column of "
+                f"{self.table.source}."
+            )
+        span = (float(column.min()), float(column.max()))
+        return build_grid(settings.model_copy(update={"interval": span}))

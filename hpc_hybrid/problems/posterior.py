@@ -1,0 +1,175 @@
+"""Putting prior, model, data and noise together."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.errors import InputError, ModelError
+from hpc_hybrid.kernels.pipeline import Step, fuse, pipeline
+from hpc_hybrid.kernels.stage import Stage
+from hpc_hybrid.models.model import Model
+from hpc_hybrid.priors.prior import Prior
+from hpc_hybrid.problems.definition import Definition
+from hpc_hybrid.problems.likelihood import least_squares
+from hpc_hybrid.problems.noise import build_noise
+from hpc_hybrid.problems.parts import Parts
+from hpc_hybrid.problems.readings import fit_rows, readings
+from hpc_hybrid.problems.tables import Table
+from hpc_hybrid.samplers.interface import Target
+
+# A hundred times what the default truncation leaves out.
+_NOTABLE_TRUNCATION = 1e-8
+
+
+@dataclass(eq=False)
+class Posterior:
+    """A problem that is ready to be sampled.
+
+    - `predict` maps z to all predictions. It, `observed` (NaN where missing), `noise_sd` and
+      `coordinates` have one entry per observation, and are None if the model returns the misfit.
+    - `truth` is the true unknown on the grid, where it is known.
+    - `fingerprints` has the SHA-256 of each file and array that defines the posterior.
+    - `notes` are lines for the log, and `close` frees the models.
+    """
+
+    prior: Prior
+    target: Target
+    predict: Stage | None = None
+    observed: Array | None = None
+    noise_sd: Array | None = None
+    coordinates: Array | None = None
+    truth: Array | None = None
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    close: Callable[[], None] = lambda: None
+
+
+def assemble(definition: Definition, team: Any = None) -> Posterior:
+    """Read the data and build the models. `team` is the ranks that share each chain."""
+    parts = Parts(definition, team)
+    with contextlib.ExitStack() as models:
+        table, model = _model_for_data(parts)
+        models.callback(model.close)
+        notes = [f"Model: {model.method}."] if model.method else []
+        coarse = None
+        if "coarse" in definition.config:
+            count = None if model.returns_misfit else model.steps[-1].outputs
+            coarse = parts.model(table, count, "coarse")
+            models.callback(coarse.close)
+            if coarse.returns_misfit != model.returns_misfit:
+                raise InputError(
+                    "One of [model] and [coarse] returns the misfit and the other predictions. "
+                    "They must return the same."
+                )
+            notes += [f"Coarse model: {coarse.method}."] if coarse.method else []
+        coarse_steps = None if coarse is None else [*parts.prior.steps(), *coarse.steps]
+        if model.returns_misfit:
+            posterior = _from_misfit(parts, model, coarse_steps)
+        else:
+            posterior = _from_data(parts, table, model, coarse_steps)
+        if parts.prior.variance_left_out > _NOTABLE_TRUNCATION:
+            notes.append(
+                f"The prior's {parts.prior.modes} modes leave out a share of "
+                f"{parts.prior.variance_left_out:.2g} of its variance; prior.modes keeps more."
+            )
+        posterior.notes = notes + posterior.notes
+        posterior.fingerprints = parts.sources.fingerprints
+        posterior.close = models.pop_all().close
+    return posterior
+
+
+def forward(definition: Definition, values: Array, team: Any = None) -> Array:
+    """The model's output for the unknown's grid values, as the model receives them."""
+    parts = Parts(definition, team, for_forward=True)
+    values = parts.on_grid(values, "The input")
+    model = parts.model(parts.table, None)
+    try:
+        return pipeline(model.steps)(values[None])[0]
+    finally:
+        model.close()
+
+
+def _model_for_data(parts: Parts) -> tuple[Table | None, Model]:
+    data = parts.settings.data
+    if parts.definition.config["model"].get("misfit"):
+        return parts.table, parts.model(parts.table, None)
+    if parts.table is not None:
+        return fit_rows(parts.table, lambda table: parts.model(table, len(readings(data, table))))
+    if parts.own_model and not data.synthetic:
+        raise InputError(
+            "There are no data. Give a file with --data or data.file, or set data.synthetic = true "
+            "to try the model on data made from a draw of the prior."
+        )
+    return None, parts.model(None, None)
+
+
+def _from_misfit(parts: Parts, model: Model, coarse: list[Step] | None) -> Posterior:
+    target = Target(
+        parts.prior.eigenvalues,
+        misfit=pipeline([*parts.prior.steps(), *model.steps]),
+        coarse_misfit=pipeline(coarse) if coarse else None,
+    )
+    posterior = Posterior(parts.prior, target, truth=parts.given_truth())
+    if parts.table or parts.settings.data.synthetic or parts.definition.tables.get("noise"):
+        posterior.notes.append("The model returns the misfit, so [data] and [noise] are not used.")
+    return posterior
+
+
+def _from_data(
+    parts: Parts, table: Table | None, model: Model, coarse: list[Step] | None
+) -> Posterior:
+    settings, count = parts.settings, model.steps[-1].outputs
+    observed = model.observed if table is None else readings(settings.data, table)
+    known = np.zeros(count) if observed is None else observed
+    noise = build_noise(settings.noise, known, table, parts.sources)
+    if observed is None:
+        truth, observed, notes = *_exact_data(parts, model), [_synthetic_note(parts, count)]
+        observed = observed + noise.draw(settings.data.seed)
+    else:
+        truth, notes = parts.given_truth(), [] if table is None else _data_notes(table, observed)
+    predict, whitening = fuse([*parts.prior.steps(), *model.steps]), noise.whitening(observed)
+    target = least_squares(
+        parts.prior.eigenvalues, [*predict, *whitening], coarse and [*coarse, *whitening]
+    )
+    coordinates = _coordinates(parts, table, model)
+    return Posterior(
+        parts.prior, target, pipeline(predict), observed, noise.sd, coordinates, truth, notes=notes
+    )
+
+
+def _exact_data(parts: Parts, model: Model) -> tuple[Array, Array]:
+    truth, exact = parts.exact_data(model)
+    if not np.isfinite(exact).all():
+        raise ModelError(
+            "Synthetic data cannot be made: the model's output for the truth is not finite. Try "
+            "another data.seed, or a prior that keeps the unknown where the model is defined."
+        )
+    return truth, exact
+
+
+def _synthetic_note(parts: Parts, count: int) -> str:
+    data = parts.settings.data
+    origin = data.truth or "a draw of the prior"
+    return f"Data: {count} synthetic observations, made from {origin} (data.seed = {data.seed})."
+
+
+def _data_notes(table: Table, observed: Array) -> list[str]:
+    missing = int(np.isnan(observed).sum())
+    gaps = f", and {missing} missing" if missing else ""
+    return [f"Data: {len(observed) - missing} observations in {table.source}{gaps}.", *table.notes]
+
+
+def _coordinates(parts: Parts, table: Table | None, model: Model) -> Array:
+    name, count = parts.settings.data.coordinates, model.steps[-1].outputs
+    if name in parts.sources.arrays:
+        coordinates = parts.sources.numbers(str(name))
+        if len(coordinates) != count:
+            raise InputError(f"There are {len(coordinates)} coordinates for {count} observations.")
+        return coordinates
+    if name is not None and table is not None:
+        return np.repeat(table.column(name), count // table.rows)
+    return np.arange(float(count)) if model.coordinates is None else model.coordinates

@@ -1,0 +1,173 @@
+"""Checking the tables of a problem, and the two that this part owns: [data] and [noise]."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field, StrictInt, field_validator
+
+from hpc_hybrid.errors import InputError
+from hpc_hybrid.models.registry import model_settings
+from hpc_hybrid.priors.build import GridSettings, PriorSettings
+from hpc_hybrid.problems.overrides import overlay
+from hpc_hybrid.settings import Section, parse, suggest
+
+PROBLEM_TABLES = ("model", "coarse", "grid", "prior", "data", "noise")
+
+# The run layer checks these tables. Their main keys are listed only to redirect a stray one.
+RUN_KEYS = {
+    "sampler": ("name", "adapted_modes", "start"),
+    "run": ("chains", "warmup", "steps", "thin", "seed"),
+    "stop": ("ess", "rhat", "wall_time"),
+    "output": (),
+}
+TABLES = (*PROBLEM_TABLES, *RUN_KEYS)
+
+Column = str | Annotated[StrictInt, Field(ge=1)]
+
+
+class DataSettings(Section):
+    """The [data] table."""
+
+    file: str | None = Field(None, min_length=1)
+    column: Column | Annotated[list[Column], Field(min_length=1)] | None = None
+    coordinates: Column | None = None
+    truth: str | None = Field(None, min_length=1)
+    synthetic: bool = False
+    seed: int = Field(0, ge=0)
+
+
+class NoiseSettings(Section):
+    """The [noise] table. A string in `sd` names a column of the data file."""
+
+    sd: float | str | Annotated[list[float | str], Field(min_length=1)] | None = None
+    covariance: str | None = Field(None, min_length=1)
+
+    @field_validator("sd")
+    @classmethod
+    def _positive(cls, sd: Any) -> Any:
+        entries = sd if isinstance(sd, list) else [sd]
+        if any(isinstance(entry, float) and entry <= 0 for entry in entries):
+            raise ValueError("it should be greater than 0")
+        return sd
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked tables. `model` and `coarse` are None where a `Problem` gives a callable.
+
+    With `span`, the grid covers that column of the data file, and its interval is a stand-in.
+    """
+
+    model: Section | None
+    coarse: Section | None
+    grid: GridSettings
+    span: str | None
+    prior: PriorSettings
+    data: DataSettings
+    noise: NoiseSettings
+
+    def dump(self) -> dict[str, Any]:
+        """Every key with its value or default, as JSON can hold it."""
+        sections = {name: getattr(self, name) for name in PROBLEM_TABLES}
+        tables = {name: it.model_dump(mode="json") for name, it in sections.items() if it}
+        if self.span is not None:
+            tables["grid"]["interval"] = self.span
+        return tables
+
+
+def check_tables(tables: Mapping[str, Any], own_callable: bool = False) -> Settings:
+    """Check every table but the run layer's, or raise an InputError that names the key."""
+    _check_names(tables)
+    if "model" not in tables and not own_callable:
+        raise InputError('The table [model] is required, with a key such as kind = "python".')
+    grid = dict(tables.get("grid", {}))
+    span = grid["interval"] if isinstance(grid.get("interval"), str) else None
+    if span is not None:
+        grid["interval"] = [0.0, 1.0]
+    try:
+        settings = Settings(
+            model=None if own_callable else model_settings(tables["model"]),
+            coarse=None if own_callable else _coarse_settings(tables),
+            grid=parse(GridSettings, grid, "grid"),
+            span=span,
+            prior=parse(PriorSettings, tables.get("prior", {}), "prior"),
+            data=parse(DataSettings, tables.get("data", {}), "data"),
+            noise=parse(NoiseSettings, tables.get("noise", {}), "noise"),
+        )
+    except InputError as error:
+        raise InputError(_redirect(str(error), tables)) from None
+    if settings.noise.sd is not None and settings.noise.covariance is not None:
+        raise InputError("Both noise.sd and noise.covariance are given. Keep one of them.")
+    if settings.data.synthetic and settings.data.file is not None:
+        raise InputError("Both data.file and data.synthetic = true are given. Keep one of them.")
+    return settings
+
+
+def _coarse_settings(tables: Mapping[str, Any]) -> Section | None:
+    if not tables.get("coarse"):
+        return None
+    merged = overlay({"model": tables["model"]}, {"model": tables["coarse"]})
+    return model_settings(merged["model"], "coarse")
+
+
+def _check_names(tables: Mapping[str, Any]) -> None:
+    for name, table in tables.items():
+        if name in TABLES and not isinstance(table, Mapping):
+            key = {"sampler": "name", "noise": "sd", "data": "file", "grid": "points"}.get(name)
+            hint = f" Did you mean '{name}.{key}'?" if key else ""
+            raise InputError(f"'{name}' is a table of keys, [{name}]; found {table!r}.{hint}")
+        if name in TABLES:
+            continue
+        if isinstance(table, Mapping):
+            raise InputError(f"Unknown table [{name}]. {suggest(name, TABLES)}")
+        homes = _homes(tables)
+        nearest = difflib.get_close_matches(name.lower(), homes, n=1, cutoff=0.3)
+        hint = f"Did you mean {_either(homes[nearest[0]])}? " if nearest else ""
+        raise InputError(
+            f"The key '{name}' is in no table. {hint}The tables are: {', '.join(TABLES)}."
+        )
+    for name, own in RUN_KEYS.items():
+        for key in tables.get(name, {}):
+            others = [f"{other}.{key}" for other, keys in RUN_KEYS.items() if key in keys]
+            if others and key not in own:
+                raise InputError(f"Unknown key '{name}.{key}'. Did you mean {_either(others)}?")
+
+
+def _homes(tables: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For each bare key, the dotted keys that end in it."""
+    fields: dict[str, Iterable[str]] = {
+        **RUN_KEYS,
+        "model": _model_keys(tables.get("model")),
+        "grid": GridSettings.model_fields,
+        "prior": PriorSettings.model_fields,
+        "data": DataSettings.model_fields,
+        "noise": NoiseSettings.model_fields,
+    }
+    homes: dict[str, list[str]] = {}
+    for table, keys in fields.items():
+        for key in keys:
+            homes.setdefault(key, []).append(f"{table}.{key}")
+    return homes
+
+
+def _model_keys(table: Any) -> Iterable[str]:
+    try:
+        return type(model_settings(table)).model_fields if isinstance(table, Mapping) else ["kind"]
+    except InputError:
+        return ["kind"]
+
+
+def _redirect(message: str, tables: Mapping[str, Any]) -> str:
+    """A key that is valid in another table was more likely misplaced than misspelt."""
+    if message.startswith("Unknown key '"):
+        key = message.split("'")[1]
+        if homes := _homes(tables).get(key.partition(".")[2]):
+            choices = message[message.index("The choices") :]
+            return f"Unknown key '{key}'. Did you mean {_either(homes)}? {choices}"
+    return message
+
+
+def _either(keys: list[str]) -> str:
+    return " or ".join(f"'{key}'" for key in keys)
