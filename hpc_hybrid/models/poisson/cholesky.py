@@ -1,0 +1,135 @@
+"""Sparse Cholesky factorisation and solve, front by front, with one matrix in each lane.
+
+`dissection.py` gives the layout. A front is column-major, each entry a vector of LANES numbers,
+and its diagonal holds the reciprocals of the factor's. A `Column` is 4 entries in registers.
+"""
+
+from hpc_hybrid.kernels.jit import inline
+from hpc_hybrid.kernels.vector import LANES, Pointer, Vec, fma, load, skip, splat, sqrt, store
+
+Column = tuple[Vec, Vec, Vec, Vec]
+
+
+@inline
+def _column(memory: Pointer, row: int) -> Column:
+    return load(memory, row), load(memory, row + 1), load(memory, row + 2), load(memory, row + 3)
+
+
+@inline
+def _add(total: Column, a: Column, b: Vec) -> Column:
+    t0, t1, t2, t3 = total
+    return fma(a[0], b, t0), fma(a[1], b, t1), fma(a[2], b, t2), fma(a[3], b, t3)
+
+
+@inline
+def _products(
+    rows: Pointer, columns: Pointer, stride: int, depth: int
+) -> tuple[Column, Column, Column, Column]:
+    """The tile Σ_k rows[r, k] columns[c, k] over k < depth, as its columns c."""
+    zero = splat(0.0)
+    s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+    for _ in range(depth):
+        a, b = _column(rows, 0), _column(columns, 0)
+        s0, s1, s2, s3 = _add(s0, a, b[0]), _add(s1, a, b[1]), _add(s2, a, b[2]), _add(s3, a, b[3])
+        rows, columns = skip(rows, stride * LANES), skip(columns, stride * LANES)
+    return s0, s1, s2, s3
+
+
+@inline
+def _finish(entries: Pointer, sums: Column, reciprocal: Vec) -> Column:
+    a = _column(entries, 0)
+    l0, l1 = (a[0] - sums[0]) * reciprocal, (a[1] - sums[1]) * reciprocal
+    l2, l3 = (a[2] - sums[2]) * reciprocal, (a[3] - sums[3]) * reciprocal
+    store(entries, 0, l0)
+    store(entries, 1, l1)
+    store(entries, 2, l2)
+    store(entries, 3, l3)
+    return l0, l1, l2, l3
+
+
+@inline
+def _subtract(factor: Pointer, places: Pointer, sums: Column) -> None:
+    p0, p1, p2, p3 = places[0], places[1], places[2], places[3]
+    store(factor, p0, load(factor, p0) - sums[0])
+    store(factor, p1, load(factor, p1) - sums[1])
+    store(factor, p2, load(factor, p2) - sums[2])
+    store(factor, p3, load(factor, p3) - sums[3])
+
+
+@inline
+def _factor_columns(front: Pointer, first: int, count: int, rows: int, stride: int) -> None:
+    """Factor `count` ≤ 4 columns from `first` on, given all the columns before them."""
+    own, step = skip(front, first * LANES), stride * LANES
+    d0 = skip(own, first * step)
+    d1, d2, d3 = skip(d0, step), skip(d0, 2 * step), skip(d0, 3 * step)
+    for top in range(0, rows - first, 4):
+        s0, s1, s2, s3 = _products(skip(own, top * LANES), own, stride, first)
+        # In the diagonal tile, each pivot is found just before its column is scaled.
+        r0 = load(d0, 0) if top else 1.0 / sqrt(load(d0, 0) - s0[0])
+        l0 = _finish(skip(d0, top * LANES), s0, r0)
+        store(d0, 0, r0)
+        if count > 1:
+            s1 = _add(s1, l0, load(d0, 1))
+            r1 = load(d1, 1) if top else 1.0 / sqrt(load(d1, 1) - s1[1])
+            l1 = _finish(skip(d1, top * LANES), s1, r1)
+            store(d1, 1, r1)
+            if count > 2:
+                s2 = _add(_add(s2, l0, load(d0, 2)), l1, load(d1, 2))
+                r2 = load(d2, 2) if top else 1.0 / sqrt(load(d2, 2) - s2[2])
+                l2 = _finish(skip(d2, top * LANES), s2, r2)
+                store(d2, 2, r2)
+                if count > 3:
+                    s3 = _add(_add(_add(s3, l0, load(d0, 3)), l1, load(d1, 3)), l2, load(d2, 3))
+                    r3 = load(d3, 3) if top else 1.0 / sqrt(load(d3, 3) - s3[3])
+                    _finish(skip(d3, top * LANES), s3, r3)
+                    store(d3, 3, r3)
+
+
+@inline
+def factorise(factor: Pointer, fronts: Pointer, count: int, places: Pointer) -> None:
+    """Factor in place. `fronts` has (start, width, rows, height) for each of `count` fronts."""
+    for _ in range(count):
+        front = skip(factor, fronts[0] * LANES)
+        width, rows, stride = fronts[1], fronts[2], fronts[3] + 1
+        for first in range(0, width, 4):
+            _factor_columns(front, first, width - first, rows, stride)
+        for left in range(width, rows - 1, 4):
+            for top in range(left, rows, 4):
+                sums = _products(skip(front, top * LANES), skip(front, left * LANES), stride, width)
+                _subtract(factor, places, sums[0])
+                _subtract(factor, skip(places, 4), sums[1])
+                _subtract(factor, skip(places, 8), sums[2])
+                _subtract(factor, skip(places, 12), sums[3])
+                places = skip(places, 16)
+        fronts = skip(fronts, 4)
+
+
+@inline
+def substitute(
+    factor: Pointer, fronts: Pointer, count: int, numbers: Pointer, p: Pointer, local: Pointer
+) -> None:
+    """Back-substitute into `p`, and zero the factor for the next matrix while it is in cache.
+
+    `numbers` has each front's rows, last front first. `p` holds -1 for the load, 0 for padding.
+    """
+    zero = splat(0.0)
+    for k in range(count - 1, -1, -1):
+        start, width, rows = fronts[4 * k], fronts[4 * k + 1], fronts[4 * k + 2]
+        height, last = fronts[4 * k + 3], (rows - 1) & ~3
+        for row in range(last + 4):
+            store(local, row, load(p, numbers[row]) if row >= width else zero)
+        for c in range(width - 1, -1, -1):
+            column = skip(factor, (start + c * (height + 1)) * LANES)
+            reciprocal = load(column, c)
+            s0 = s1 = s2 = s3 = zero
+            # Upward, so that the value found last is needed last.
+            for top in range(last, (c & ~3) - 1, -4):
+                a, b = _column(column, top), _column(local, top)
+                s0, s1 = fma(a[0], b[0], s0), fma(a[1], b[1], s1)
+                s2, s3 = fma(a[2], b[2], s2), fma(a[3], b[3], s3)
+                for row in range(4):
+                    store(column, top + row, zero)
+            value = ((s0 + s1) + (s2 + s3)) * -reciprocal
+            store(local, c, value)
+            store(p, numbers[c], value)
+        numbers = skip(numbers, height)
