@@ -1,0 +1,156 @@
+"""Choosing how a heat problem is solved, and joining the steps from the unknown to the sensors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.errors import InputError
+from hpc_hybrid.kernels.affine import Affine
+from hpc_hybrid.kernels.pipeline import Step, pipeline
+from hpc_hybrid.kernels.stage import Callback, Stage
+from hpc_hybrid.models.heat import recurrence
+from hpc_hybrid.models.heat.discretise import discretise, reading_times, sensor_positions
+from hpc_hybrid.models.heat.equation import Equation, Probes
+from hpc_hybrid.models.heat.mesh import interpolation, selection
+from hpc_hybrid.models.heat.settings import Settings
+from hpc_hybrid.models.heat.solver import Solver, finite
+from hpc_hybrid.models.heat.tridiagonal import TridiagonalSolver
+from hpc_hybrid.models.model import Context, Model
+from hpc_hybrid.priors.grid import Grid
+
+__all__ = ["Settings", "build"]
+
+# A linear model with more entries than this (100 MB) is stepped in each evaluation instead.
+_LARGEST_MATRIX = 12_500_000
+
+
+def build(settings: Settings, context: Context) -> Model:
+    """The heat model that `settings` describe."""
+    if context.synthetic:
+        return _reference(settings, context)
+    equation, probes, order = discretise(settings, context)
+    sensors = len(settings.sensors)
+    if context.observations not in (None, len(order) * sensors):
+        raise InputError(
+            f"The data hold {context.observations} readings, but model.times and model.sensors "
+            f"give {len(order)} × {sensors}. Set model.times to the name of the column of times, "
+            "and name one column for each sensor in data.column."
+        )
+    onto_points = _interpolation(context.prior.grid, equation, settings)
+    solver = _solver(settings, context, equation)
+    try:
+        steps, method = _solve(settings, solver, equation, probes, onto_points)
+    except BaseException:
+        solver.close()
+        raise
+    if not np.array_equal(order, np.arange(len(order))):
+        rows = order[:, None] * sensors + np.arange(sensors)
+        steps.append(Affine(selection(rows.ravel(), probes.size)))
+    cells = " × ".join([str(settings.cells)] * (1 + equation.is_plate))
+    return Model(
+        steps,
+        coordinates=np.repeat(equation.timeline.times[probes.levels][order], sensors),
+        method=f"heat, {cells} cells, {equation.timeline.steps} steps, {settings.solver}, {method}",
+        close=solver.close,
+    )
+
+
+def _solver(settings: Settings, context: Context, equation: Equation) -> Solver:
+    if settings.solver == "petsc":
+        from hpc_hybrid.models.heat.distributed import PetscSolver
+
+        return PetscSolver(equation, context.team, settings.petsc_options)
+    if equation.is_plate:
+        from hpc_hybrid.models.heat.stepping import SparseSolver
+
+        return SparseSolver(equation)
+    return TridiagonalSolver(equation)
+
+
+def _solve(
+    settings: Settings, solver: Solver, equation: Equation, probes: Probes, onto_points: Affine
+) -> tuple[list[Step], str]:
+    """The steps from the unknown's grid to the probes, and a few words on the method."""
+    if settings.stepping == "direct":
+        return [onto_points, solver.stage(equation, probes)], "direct"
+    condensed = _condenser(settings, solver, equation, probes)
+    make = condensed or (lambda equation: solver.stage(equation, probes))
+    columns = min(onto_points.inputs, onto_points.outputs)
+    if not equation.is_linear or probes.size * columns > _LARGEST_MATRIX:
+        return [onto_points, make(equation)], "condensed" if condensed else "direct"
+
+    offset = finite(make(equation)(np.zeros((1, onto_points.outputs))))[0]
+    response: list[Step] = [make(equation.unforced())]
+    before: list[Step] = []
+    (response if columns == onto_points.inputs else before).insert(0, onto_points)
+    matrix = finite(pipeline(response)(np.identity(columns))).T
+    return [*before, Affine(np.ascontiguousarray(matrix), offset)], "as a matrix"
+
+
+def _condenser(
+    settings: Settings, solver: Solver, equation: Equation, probes: Probes
+) -> Callable[[Equation], Stage] | None:
+    """The maker of condensed stages, if they apply and are wanted."""
+    if equation.is_plate:
+        from hpc_hybrid.models.heat import edge_response
+
+        obstacle = edge_response.obstacle(equation)
+    else:
+        obstacle = recurrence.obstacle(equation)
+    if obstacle and settings.stepping == "condensed":
+        raise InputError(
+            f'model.stepping = "condensed" does not apply here, as {obstacle}. Use "auto".'
+        )
+    if obstacle:
+        return None
+    if equation.is_plate:
+        sensors = sensor_positions(settings)
+        return lambda equation: edge_response.condense(solver, equation, sensors, probes.levels)
+    return lambda equation: recurrence.condense(solver, equation, probes)[0]
+
+
+def _interpolation(grid: Grid, equation: Equation, settings: Settings) -> Affine:
+    """Linear interpolation from the unknown's grid to where the solver takes it."""
+    key = f"model.{settings.unknowns[0]}"
+    in_time = "." in settings.unknowns[0] and not equation.is_plate
+    if in_time:
+        first, last = equation.timeline.times[[0, -1]]
+    else:
+        first, last = 0.0, equation.points[-1] if equation.is_plate else settings.length
+    needed = (
+        f"{key} is a function of {'time' if in_time else 'position'} from {first:.12g} to "
+        f"{last:.12g}"
+    )
+    if len(grid.bounds) != 1:
+        raise InputError(f"{needed}, so the grid must be an interval: set grid.interval.")
+    low, high = grid.bounds[0]
+    if max(low - first, last - high) > 1e-9 * (last - first):
+        raise InputError(f"{needed}, but grid.interval is [{low:.12g}, {high:.12g}]. Widen it.")
+    positions = (equation.points - low) * ((grid.size - 1) / (high - low))
+    return Affine(interpolation(positions, grid.size, order=2))
+
+
+def _reference(settings: Settings, context: Context) -> Model:
+    """The model for synthetic data. Its mesh shares neither space nor time steps with a default."""
+    readings = len(reading_times(settings, context)[1])
+
+    def on_mesh(cells: int, steps: int) -> Model:
+        mesh = {"cells": cells, "steps": steps, "solver": "compiled", "stepping": "direct"}
+        plain = Context(context.prior, context.column, context.observations)
+        return build(settings.model_copy(update=mesh), plain)
+
+    if settings.height is None:
+        return on_mesh(1500, readings * max(3, -(-4200 // readings)))
+
+    # Richardson extrapolation gives a plate the accuracy of a far finer mesh in a fraction of the
+    # time, which every start of a run pays.
+    steps = readings * -(-50 // readings)
+    models = on_mesh(40, steps), on_mesh(80, 2 * steps)
+    coarse, fine = (pipeline(model.steps) for model in models)
+
+    def extrapolate(rows: Array, chains: object) -> Array:
+        return (4 * fine(rows) - coarse(rows)) / 3
+
+    stage = Callback(extrapolate, fine.inputs, fine.outputs)
+    return Model([stage], coordinates=models[1].coordinates, method="heat, extrapolated")

@@ -1,0 +1,181 @@
+"""The condensed solve of a rod whose unknown is in its end conditions.
+
+The ends whose condition is unknown or changes the matrix are the *ports*. The temperature is that
+of the rod with insulated ports, found once, plus its response to the heat that enters them. That
+response is a few modes (reduction.py), which take the same BDF2 steps as the mesh would.
+
+With two ports the rod is symmetric, so the sum of the two fluxes drives the even modes and their
+difference the odd ones, and each mode has one input and one output.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.jit import inline
+from hpc_hybrid.kernels.stage import Stage, integers, reals, stage_function
+from hpc_hybrid.kernels.vector import (
+    LANES,
+    Pointer,
+    Vec,
+    fma,
+    lane_array,
+    load,
+    skip,
+    splat,
+    store,
+    where,
+)
+from hpc_hybrid.models.heat.equation import Equation, Probes
+from hpc_hybrid.models.heat.mesh import selection
+from hpc_hybrid.models.heat.reduction import Modes, reduce
+from hpc_hybrid.models.heat.solver import Solver, history
+from hpc_hybrid.models.heat.tridiagonal import end_table
+
+# Each kind of step has about a kilobyte of coefficients.
+_MOST_KINDS = 100_000
+
+
+def obstacle(equation: Equation) -> str | None:
+    """Why this rod cannot be condensed, if it cannot."""
+    if equation.unknown not in ("flux", "coefficient", "ambient"):
+        return f"the unknown is the {equation.unknown}, not a flux, coefficient or ambient"
+    if len(_ports(equation)) == 2 and np.ptp(equation.conductivity) > 0:
+        return "the conductivity varies along the rod, and both ends are unknown or vary in time"
+    if len(np.unique(equation.timeline.weights[:, 0])) > _MOST_KINDS:
+        return f"the time steps are of more than {_MOST_KINDS:,} kinds"
+    return None
+
+
+def condense(solver: Solver, equation: Equation, probes: Probes) -> tuple[Stage, int]:
+    """The stage that gives what `solver.stage` would, and its number of modes."""
+    ports = _ports(equation)
+    nodes = [equation.edges[name].nodes[0] for name in ports]
+    base = equation.with_edges({name: equation.edges[name].insulated() for name in ports})
+    free = history(solver, base, sparse.vstack([selection(nodes, base.size), probes.matrix], "csr"))
+    groups = []
+    for parity in (1, -1) if len(ports) == 2 else (0,):
+        heated = np.zeros(equation.size)
+        heated[nodes[-1]], heated[nodes[0]] = parity, 1.0
+        groups.append(reduce(solver, base, heated / len(ports) ** 0.5, probes.matrix, parity))
+
+    # One port is run as the first of two, with the second insulated and only even modes.
+    ends = np.zeros((base.timeline.steps, 2, 4))
+    ends[:, : len(ports)] = end_table(equation)[:, [name in ports for name in equation.edges]]
+    ends[:, : len(ports), 2:] -= ends[:, : len(ports), :2] * free[1:, : len(ports), None]
+    coefficients, kinds = _step_coefficients(groups, base.timeline.weights)
+    scale = len(ports) ** 0.5
+    readout = np.zeros((probes.matrix.shape[0], 2, max(len(group.gain) for group in groups)))
+    for k, group in enumerate(groups):
+        readout[:, k, : len(group.gain)] = group.sensors * scale
+    entries = (
+        base.timeline.steps,
+        readout.shape[2],
+        ends,
+        kinds,
+        coefficients,
+        probes.slots(base.timeline),
+        len(readout),
+        _ports_read(probes, nodes),
+        np.ascontiguousarray(readout.transpose(0, 2, 1)),
+        np.ascontiguousarray(free[probes.levels, len(ports) :]),
+        lane_array(readout.shape[2], 4),
+    )
+    stage = Stage(_recur, len(equation.points), probes.size, *entries)
+    return stage, sum(len(group.gain) for group in groups)
+
+
+def _ports(equation: Equation) -> list[str]:
+    return [name for name, e in equation.edges.items() if e.has_unknown or not e.steady_loss]
+
+
+def _ports_read(probes: Probes, nodes: list[int]) -> Array:
+    """For each sensor the port that it sits on, or -1. Those need no sum over the modes."""
+    on_port = [row.nnz == 1 and row.indices[0] in nodes for row in probes.matrix]
+    first = probes.matrix.indices[probes.matrix.indptr[:-1]]
+    return np.where(on_port, first != nodes[0], -1).astype(np.int64)
+
+
+def _step_coefficients(groups: list[Modes], weights: Array) -> tuple[Array, Array]:
+    """A row of numbers for each kind of step, and where each step's row starts.
+
+    A mode's step is y = c1 y_now + c2 y_before + d q. A row holds Σ d for the even and the odd
+    modes, then for each pair of an even and an odd mode (d, d, c1, c1, c2, c2). The c are those
+    of the *next* step, whose history is summed in the same pass that finishes this one.
+    """
+    following = np.vstack([weights[1:], weights[-1:]])
+    each = np.column_stack([weights[:, 0], following])
+    kinds, index = np.unique(each, axis=0, return_inverse=True)
+    table = np.zeros((len(kinds), max(len(group.gain) for group in groups), 3, 2))
+    for k, modes in enumerate(groups):
+        this, later = (kinds[:, [j]] * modes.inertia + modes.stiffness for j in (0, 1))
+        part = table[:, : len(modes.gain), :, k]
+        part[..., 0] = modes.gain / this / len(groups)
+        part[..., 1] = kinds[:, [2]] * modes.inertia / later
+        part[..., 2] = kinds[:, [3]] * modes.inertia / later
+    rows = np.hstack([table[:, :, 0].sum(axis=1), table.reshape(len(kinds), -1)])
+    return rows, index.ravel().astype(np.int64) * rows.shape[1]
+
+
+@inline
+def _advance(state: Pointer, row: Pointer, flux: Vec) -> Vec:
+    """Finish one mode's step, and return its history for the next."""
+    value = fma(row[0], flux, load(state, 0))
+    ahead = fma(row[2], value, row[4] * load(state, 2))
+    store(state, 0, ahead)
+    store(state, 2, value)
+    return ahead
+
+
+@stage_function
+def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: int) -> int:
+    """The state is (pairs, 4, LANES): the even and odd mode's history, then their values.
+
+    The ports' temperatures above the insulated rod's are even + odd and even - odd.
+    """
+    steps, pairs, ends = context[0], context[1], reals(context, 2)
+    kinds, table, slots = integers(context, 3), reals(context, 4), integers(context, 5)
+    sensors, ports, readout = context[6], integers(context, 7), reals(context, 8)
+    free, state = reals(context, 9), reals(context, 10)
+    for k in range(4 * pairs):
+        store(state, k, 0.0)
+    if slots[0] == 0:
+        for sensor in range(sensors):
+            store(y, sensor, free[sensor])
+    even = odd = splat(0.0)
+    valid = even < 1.0
+    for step in range(steps):
+        row, u = skip(table, kinds[step]), load(x, step)
+        own, cross = row[0] + row[1], row[0] - row[1]
+        loss0, loss1 = fma(ends[1], u, ends[0]), fma(ends[5], u, ends[4])
+        # The fluxes solve (I + loss G) q = supply - loss history, where G is the instant response.
+        diagonal0, diagonal1 = fma(own, loss0, 1.0), fma(own, loss1, 1.0)
+        off0, off1 = cross * loss0, cross * loss1
+        determinant = fma(diagonal0, diagonal1, -(off0 * off1))
+        valid &= (determinant > 0.0) & (diagonal0 > 0.0)
+        inverse = 1.0 / determinant
+        rest0 = fma(-loss0, even + odd, fma(ends[3], u, ends[2]))
+        rest1 = fma(-loss1, even - odd, fma(ends[7], u, ends[6]))
+        total = fma((diagonal1 - off1) * inverse, rest0, (diagonal0 - off0) * inverse * rest1)
+        excess = fma((diagonal1 + off1) * inverse, rest0, -(diagonal0 + off0) * inverse * rest1)
+        even_now, odd_now = fma(row[0], total, even), fma(row[1], excess, odd)
+
+        even = odd = splat(0.0)
+        for pair in range(pairs):
+            here, numbers = skip(state, 4 * LANES * pair), skip(row, 2 + 6 * pair)
+            even += _advance(here, numbers, total)
+            odd += _advance(skip(here, LANES), skip(numbers, 1), excess)
+
+        if slots[step + 1] >= 0:
+            for sensor in range(sensors):
+                if ports[sensor] >= 0:
+                    value = even_now - odd_now if ports[sensor] else even_now + odd_now
+                else:
+                    value, shares = splat(0.0), skip(readout, 2 * pairs * sensor)
+                    for pair in range(pairs):
+                        part = shares[2 * pair] * load(state, 4 * pair + 2)
+                        value += fma(shares[2 * pair + 1], load(state, 4 * pair + 3), part)
+                place = slots[step + 1] * sensors + sensor
+                store(y, place, where(valid, value + free[place], np.nan))
+        ends = skip(ends, 8)
+    return 0
