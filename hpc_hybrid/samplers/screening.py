@@ -1,0 +1,66 @@
+"""The cheap misfit of delayed acceptance, corrected for its bias.
+
+The correction is the difference between the two models, to first order at the posterior's peak. It
+is fixed before the first step, so the chains are Markov chains and their posterior is exact.
+"""
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.affine import Affine
+from hpc_hybrid.kernels.pipeline import half_square, pipeline
+from hpc_hybrid.kernels.stage import Stage, call, reals, stage_function
+from hpc_hybrid.kernels.vector import Pointer, lane_array, load, store
+from hpc_hybrid.samplers.derivatives import NEGLIGIBLE_CURVATURE, Differences
+from hpc_hybrid.samplers.interface import Target
+from hpc_hybrid.samplers.peaks import Peak
+
+
+def model_pair(target: Target) -> tuple[Stage, Stage]:
+    """The true and the cheap stage: residuals if there are both, else misfits."""
+    if target.residual is not None and target.coarse_residual is not None:
+        return target.residual, target.coarse_residual
+    if target.coarse_misfit is None:
+        raise ValueError("a coarse residual needs the target's own residual")
+    return target.misfit, target.coarse_misfit
+
+
+def fit_bias(target: Target, differences: Differences, peak: Peak) -> Array:
+    """[B | b], so that the true stage is the cheap one plus B z + b near the peak."""
+    modes = range(peak.constrained_modes(NEGLIGIBLE_CURVATURE))
+    values, slopes = [], []
+    with np.errstate(all="ignore"):
+        for stage in model_pair(target):
+            values.append(differences.evaluate(stage, peak.z[None])[0])
+            slopes.append(differences.slopes(stage, peak.z, values[-1], modes, central=True))
+        matrix = (slopes[0] - slopes[1]).T
+        bias = np.column_stack([matrix, values[0] - values[1] - matrix @ peak.z[: len(modes)]])
+    return bias if np.isfinite(bias).all() else np.zeros_like(bias)
+
+
+def corrected_misfit(target: Target, bias: Array) -> Stage:
+    """The stage from z to the cheap model's corrected Φ."""
+    _, coarse = model_pair(target)
+    corrected = _Sum(coarse, Affine(bias[:, :-1], bias[:, -1]).stage)
+    if coarse is target.coarse_residual:
+        return pipeline([corrected, half_square(coarse.outputs)])
+    return corrected
+
+
+class _Sum(Stage):
+    """first(x) + second(x), where `second` may read only the leading rows of x."""
+
+    def __init__(self, first: Stage, second: Stage) -> None:
+        self._stages = first, second  # their handles are valid only while they live
+        entries = first.handle, second.handle, first.outputs, lane_array(first.outputs)
+        super().__init__(_sum, first.inputs, first.outputs, *entries)
+
+
+@stage_function
+def _sum(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: int) -> int:
+    addend = reals(context, 3)
+    call(context[1], x, addend, active, first_chain)
+    status = call(context[0], x, y, active, first_chain)
+    for row in range(context[2]):
+        store(y, row, load(y, row) + load(addend, row))
+    return status
