@@ -23,6 +23,8 @@ __all__ = ["Settings", "build"]
 
 # A linear model with more entries than this (100 MB) is stepped in each evaluation instead.
 _LARGEST_MATRIX = 12_500_000
+# A condensed plate costs the square of the steps, and loses to direct stepping at about this many.
+_LONGEST_CONVOLUTION = 50_000
 
 
 def build(settings: Settings, context: Context) -> Model:
@@ -105,9 +107,11 @@ def _condenser(
     if obstacle:
         return None
     if equation.is_plate:
+        if settings.stepping == "auto" and equation.timeline.steps > _LONGEST_CONVOLUTION:
+            return None
         sensors = sensor_positions(settings)
-        return lambda equation: edge_response.condense(solver, equation, sensors, probes.levels)
-    return lambda equation: recurrence.condense(solver, equation, probes)[0]
+        return lambda equation: edge_response.condense(solver, equation, probes, sensors)
+    return lambda equation: recurrence.condense(solver, equation, probes)
 
 
 def _interpolation(grid: Grid, equation: Equation, settings: Settings) -> Affine:

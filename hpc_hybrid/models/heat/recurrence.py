@@ -42,13 +42,13 @@ def obstacle(equation: Equation) -> str | None:
         return f"the unknown is the {equation.unknown}, not a flux, coefficient or ambient"
     if len(_ports(equation)) == 2 and np.ptp(equation.conductivity) > 0:
         return "the conductivity varies along the rod, and both ends are unknown or vary in time"
-    if len(np.unique(equation.timeline.weights[:, 0])) > _MOST_KINDS:
+    if len(_kinds(equation.timeline.weights)[0]) > _MOST_KINDS:
         return f"the time steps are of more than {_MOST_KINDS:,} kinds"
     return None
 
 
-def condense(solver: Solver, equation: Equation, probes: Probes) -> tuple[Stage, int]:
-    """The stage that gives what `solver.stage` would, and its number of modes."""
+def condense(solver: Solver, equation: Equation, probes: Probes) -> Stage:
+    """The stage that gives what `solver.stage` would."""
     ports = _ports(equation)
     nodes = [equation.edges[name].nodes[0] for name in ports]
     base = equation.with_edges({name: equation.edges[name].insulated() for name in ports})
@@ -81,8 +81,7 @@ def condense(solver: Solver, equation: Equation, probes: Probes) -> tuple[Stage,
         np.ascontiguousarray(free[probes.levels, len(ports) :]),
         lane_array(readout.shape[2], 4),
     )
-    stage = Stage(_recur, len(equation.points), probes.size, *entries)
-    return stage, sum(len(group.gain) for group in groups)
+    return Stage(_recur, len(equation.points), probes.size, *entries)
 
 
 def _ports(equation: Equation) -> list[str]:
@@ -96,6 +95,13 @@ def _ports_read(probes: Probes, nodes: list[int]) -> Array:
     return np.where(on_port, first != nodes[0], -1).astype(np.int64)
 
 
+def _kinds(weights: Array) -> tuple[Array, Array]:
+    """The distinct rows of (a step's first weight, the next step's weights), and each step's."""
+    each = np.column_stack([weights[:, 0], np.vstack([weights[1:], weights[-1:]])])
+    kinds, index = np.unique(each, axis=0, return_inverse=True)
+    return kinds, index.ravel()
+
+
 def _step_coefficients(groups: list[Modes], weights: Array) -> tuple[Array, Array]:
     """A row of numbers for each kind of step, and where each step's row starts.
 
@@ -103,9 +109,7 @@ def _step_coefficients(groups: list[Modes], weights: Array) -> tuple[Array, Arra
     modes, then for each pair of an even and an odd mode (d, d, c1, c1, c2, c2). The c are those
     of the *next* step, whose history is summed in the same pass that finishes this one.
     """
-    following = np.vstack([weights[1:], weights[-1:]])
-    each = np.column_stack([weights[:, 0], following])
-    kinds, index = np.unique(each, axis=0, return_inverse=True)
+    kinds, index = _kinds(weights)
     table = np.zeros((len(kinds), max(len(group.gain) for group in groups), 3, 2))
     for k, modes in enumerate(groups):
         this, later = (kinds[:, [j]] * modes.inertia + modes.stiffness for j in (0, 1))
@@ -114,7 +118,7 @@ def _step_coefficients(groups: list[Modes], weights: Array) -> tuple[Array, Arra
         part[..., 1] = kinds[:, [2]] * modes.inertia / later
         part[..., 2] = kinds[:, [3]] * modes.inertia / later
     rows = np.hstack([table[:, :, 0].sum(axis=1), table.reshape(len(kinds), -1)])
-    return rows, index.ravel().astype(np.int64) * rows.shape[1]
+    return rows, index.astype(np.int64) * rows.shape[1]
 
 
 @inline

@@ -60,37 +60,29 @@ def reduce(solver: Solver, equation: Equation, heated: Array, sensors: Any, pari
     # The basis is orthonormal in the energy of K + slowest M, which is summed from differences:
     # products with the assembled K would cancel to noise on a fine mesh.
     weight = slowest * mass + loss
-    basis, slopes = np.empty((2, min(_MOST_MODES, equation.size), equation.size))
-    slopes = slopes[:, 1:]
-    inertia = np.zeros((len(basis), len(basis)))
+    basis, read = np.empty((0, equation.size)), np.empty((sensors.shape[0], 0))
+    inertia = np.zeros((_MOST_MODES, _MOST_MODES))
     found: list[tuple[Modes, Array]] = []
     heat = heated
-    for k in range(len(basis)):
-        shift = lowest * (highest / lowest) ** ((1 - k * _GOLDEN) % 1 if k else 1)
+    for k in range(_MOST_MODES):
+        shift = lowest * (highest / lowest) ** (1 - k * _GOLDEN % 1)
         vector = finite(solver.resolve(shift * mass + loss, heat))
-        lengths = []
+        slopes, lengths = np.diff(basis), []
         for _ in range(3):
             vector = (vector + parity * vector[::-1]) / 2 if parity else vector
             slope = np.diff(vector)
             lengths.append(np.sqrt(weight @ vector**2 + links @ slope**2))
-            overlap = basis[:k] @ (weight * vector) + slopes[:k] @ (links * slope)
-            vector = vector - overlap @ basis[:k]
+            vector = vector - (basis @ (weight * vector) + slopes @ (links * slope)) @ basis
         if lengths[-1] <= 1e-13 * lengths[0]:
-            break  # a coarse mesh has no more modes
-        basis[k] = vector / lengths[-1]
-        slopes[k], heat = np.diff(basis[k]), mass * basis[k]
-        inertia[k, : k + 1] = basis[: k + 1] @ heat
-        read = np.array([sensors @ row for row in basis[: k + 1]]).T
-        modes = _diagonalise(inertia[: k + 1, : k + 1], slowest, basis[: k + 1] @ heated, read)
+            return found[-1][0]  # a coarse mesh has no more modes
+        basis = np.vstack([basis, vector / lengths[-1]])
+        heat, read = mass * basis[k], np.column_stack([read, sensors @ basis[k]])
+        inertia[k, : k + 1] = basis @ heat
+        modes = _diagonalise(inertia[: k + 1, : k + 1], slowest, basis @ heated, read)
         found.append((modes, modes.transfer(frequencies)))
         if k >= 3 and all(_agree(earlier, found[-1][1]) for _, earlier in found[-4:-1]):
             return found[-4][0]
-    else:
-        if len(basis) < equation.size:
-            raise RunError(
-                'The condensed heat solve did not converge: set model.stepping="direct".'
-            )
-    return found[-1][0]
+    raise RunError('The condensed heat solve did not converge. Set model.stepping = "direct".')
 
 
 def _diagonalise(mass: Array, shift: float, heated: Array, sensors: Array) -> Modes:

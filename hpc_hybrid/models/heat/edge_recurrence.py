@@ -1,0 +1,184 @@
+"""The compiled recurrence of a condensed plate. edge_response.py finds its numbers.
+
+On the edge's m nodes, let `past` be the rise in temperature that earlier steps' heat leaves, and
+v the rise from this step's flux q. Then q = supply - loss (past + v), and W q = Z v for the
+nodes' widths W and the plate's impedance Z. So (Z + W loss) v = W (supply - loss past).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.affine import PANEL, panel_product
+from hpc_hybrid.kernels.jit import inline
+from hpc_hybrid.kernels.stage import Stage, integers, reals, stage_function
+from hpc_hybrid.kernels.vector import (
+    LANES,
+    Pointer,
+    Vec,
+    fma,
+    lane_array,
+    load,
+    skip,
+    splat,
+    sqrt,
+    store,
+)
+
+
+@dataclass(frozen=True)
+class EdgeResponse:
+    """A plate as one edge sees it. The edge has m free nodes, from node `first` on.
+
+    - `loss` (m, 2) and `supply` (steps, m, 2): the known part, and the gain on the unknown.
+    - `shapes` (m, m): the modes, as columns that are orthonormal under `widths`.
+    - `pulses` (2, lags, lines, m): each mode's response to a unit flux in the first step, and in a
+      later one. Line 0 is the edge, and sensor s lies on line `lines[s]`.
+    - `readout` (sensors, m): the modes' values at the sensors.
+    - `insulated` (readings, sensors): the readings if no heat passed the edge.
+    """
+
+    first: int
+    widths: Array
+    loss: Array
+    supply: Array
+    shapes: Array
+    pulses: Array
+    lines: Array
+    readout: Array
+    insulated: Array
+
+    def stage(self, inputs: int, slots: Array) -> Stage:
+        """The stage from the unknown at the edge's nodes to the readings at levels with a slot."""
+        _, steps, lines, m = self.pulses.shape
+        to_modes = self.shapes.T * self.widths
+        impedance = [to_modes.T / instant @ to_modes for instant in self.pulses[:steps, 0, 0]]
+        arrays = (
+            self.widths,
+            self.loss,
+            self.supply,
+            _panels(self.shapes),
+            _panels(to_modes),
+            np.array([matrix[np.tril_indices(m)] for matrix in impedance]),
+            self.pulses.transpose(2, 3, 0, 1),
+            slots,
+            self.lines.astype(np.int64),
+            self.readout,
+            self.insulated,
+        )
+        sizes = self.first, m, steps, lines, len(self.lines)
+        scratch = lane_array(m * (m + 1) // 2), lane_array(m, steps), lane_array(4, m + PANEL)
+        entries = (*sizes, *map(np.ascontiguousarray, arrays), *scratch)
+        return Stage(_recur, inputs, self.insulated.size, *entries)
+
+
+def _panels(matrix: Array) -> Array:
+    """The matrix in panels of PANEL rows, column by column, as `panel_product` reads it."""
+    padded = np.pad(matrix, ((0, -len(matrix) % PANEL), (0, 0)))
+    return padded.reshape(-1, PANEL, matrix.shape[1]).transpose(0, 2, 1)
+
+
+@inline
+def _multiply(panels: Pointer, x: Pointer, m: int, y: Pointer) -> None:
+    for top in range(0, m, PANEL):
+        panel_product(skip(panels, top * m), x, 0, m, skip(y, top * LANES))
+
+
+@inline
+def _dot(a: Pointer, b: Pointer, count: int) -> Vec:
+    s0 = s1 = s2 = s3 = splat(0.0)
+    whole = count - count % 4
+    for k in range(0, whole, 4):
+        s0, s1 = fma(load(a, k), load(b, k), s0), fma(load(a, k + 1), load(b, k + 1), s1)
+        s2, s3 = fma(load(a, k + 2), load(b, k + 2), s2), fma(load(a, k + 3), load(b, k + 3), s3)
+    for k in range(whole, count):
+        s0 = fma(load(a, k), load(b, k), s0)
+    return (s0 + s1) + (s2 + s3)
+
+
+@inline
+def _row(triangle: Pointer, i: int) -> Pointer:
+    return skip(triangle, LANES * (i * (i + 1) // 2))
+
+
+@inline
+def _factorise(impedance: Pointer, widths: Pointer, loss: Pointer, m: int, lower: Pointer) -> None:
+    """Cholesky, packed by rows, with inverses on the diagonal. NaN if it is not definite."""
+    for i in range(m):
+        row, given = _row(lower, i), skip(impedance, i * (i + 1) // 2)
+        for j in range(i):
+            above = _row(lower, j)
+            store(row, j, (given[j] - _dot(row, above, j)) * load(above, j))
+        store(row, i, 1.0 / sqrt(fma(widths[i], load(loss, i), given[i]) - _dot(row, row, i)))
+
+
+@inline
+def _substitute(lower: Pointer, m: int, v: Pointer) -> None:
+    for i in range(m):
+        row = _row(lower, i)
+        store(v, i, (load(v, i) - _dot(row, v, i)) * load(row, i))
+    for i in range(m - 1, -1, -1):
+        row = _row(lower, i)
+        value = load(v, i) * load(row, i)
+        store(v, i, value)
+        for j in range(i):
+            store(v, j, fma(-value, load(row, j), load(v, j)))
+
+
+@inline
+def _convolve(
+    pulses: Pointer, fluxes: Pointer, m: int, steps: int, now: int, count: int, rise: Pointer
+) -> None:
+    """Each mode's rise on one line at the end of step `now`, from the first `count` steps."""
+    for mode in range(m):
+        pulse, flux = skip(pulses, 2 * steps * mode), skip(fluxes, LANES * steps * mode)
+        total = pulse[now] * load(flux, 0) if count else splat(0.0)
+        for step in range(1, count):
+            total = fma(pulse[steps + now - step], load(flux, step), total)
+        store(rise, mode, total)
+
+
+@stage_function
+def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: int) -> int:
+    """`fluxes` is (modes, steps, LANES), and the other scratch is (m, LANES) or a triangle."""
+    u, m, steps = skip(x, LANES * context[0]), context[1], context[2]
+    lines, sensors, widths = context[3], context[4], reals(context, 5)
+    losses, supply, pulses = reals(context, 6), reals(context, 7), reals(context, 11)
+    slots, line_of, readout = integers(context, 12), integers(context, 13), reals(context, 14)
+    insulated, lower, fluxes = reals(context, 15), reals(context, 16), reals(context, 17)
+    loss, stride = reals(context, 18), LANES * (m + PANEL)
+    modal, q, v = skip(loss, stride), skip(loss, 2 * stride), skip(loss, 3 * stride)
+    for i in range(m):
+        store(loss, i, fma(losses[2 * i + 1], load(u, i), losses[2 * i]))
+    if slots[0] == 0:
+        for sensor in range(sensors):
+            store(y, sensor, insulated[sensor])
+
+    for step in range(steps):
+        if step < 2:
+            _factorise(skip(reals(context, 10), step * (m * (m + 1) // 2)), widths, loss, m, lower)
+        _convolve(pulses, fluxes, m, steps, step, step, modal)
+        _multiply(reals(context, 8), modal, m, q)
+        for i in range(m):
+            given = fma(supply[2 * i + 1], load(u, i), supply[2 * i])
+            store(q, i, fma(-load(loss, i), load(q, i), given))
+            store(v, i, widths[i] * load(q, i))
+        _substitute(lower, m, v)
+        for i in range(m):
+            store(q, i, fma(-load(loss, i), load(v, i), load(q, i)))
+        _multiply(reals(context, 9), q, m, modal)
+        for mode in range(m):
+            store(fluxes, mode * steps + step, load(modal, mode))
+        supply = skip(supply, 2 * m)
+
+        for line in range(1, lines if slots[step + 1] >= 0 else 0):
+            _convolve(skip(pulses, line * m * 2 * steps), fluxes, m, steps, step, step + 1, modal)
+            for sensor in range(sensors):
+                if line_of[sensor] == line:
+                    place = slots[step + 1] * sensors + sensor
+                    total = splat(0.0)
+                    for mode in range(m):
+                        total = fma(readout[sensor * m + mode], load(modal, mode), total)
+                    store(y, place, total + insulated[place])
+    return 0

@@ -1,0 +1,244 @@
+"""Direct time stepping with a sparse solver, in a rod or a plate, on one rank or several."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.stage import Callback, Stage
+from hpc_hybrid.models.heat.equation import Edge, Equation, Probes
+
+# Above this ratio of conduction to heat capacity, rounding in the matrix's diagonal shows in the
+# tenth digit, and each solve is followed by a second one for its residual.
+_REFINE_ABOVE = 1e5
+
+
+class SteppingSolver(ABC):
+    """The time loop. A subclass solves the linear systems, for the nodes `first` to `last`.
+
+    Vectors hold this rank's nodes. A step solves for the change from the last temperature, and its
+    residual is summed from differences between neighbours, which do not cancel on a fine mesh.
+    """
+
+    def __init__(self, equation: Equation, first: int, last: int) -> None:
+        self.size, self.owned = equation.size, slice(first, last)
+        self.nodes = np.arange(first, last)
+        self._axes = equation.axes
+        reach = equation.axes[0].cells + 1 if equation.is_plate else 1
+        self._seen = np.arange(max(first - reach, 0), min(last + reach, self.size))
+        self._inner = slice(first - self._seen[0], last - self._seen[0])
+        self._volumes = equation.volumes(self.nodes)
+        held = [edge.nodes for edge in equation.edges.values() if edge.fixed]
+        self._is_held = np.isin(self._seen, np.concatenate([[], *held]))
+        self._held = np.flatnonzero(self._is_held[self._inner])
+
+    @abstractmethod
+    def set_matrix(self, rows: Any) -> None:
+        """Take this rank's rows of the matrix, as SciPy CSR. The pattern never changes."""
+
+    @abstractmethod
+    def set_diagonal(self, diagonal: Array) -> None:
+        """Replace the matrix's diagonal."""
+
+    @abstractmethod
+    def solve(self, right: Array) -> Array | None:
+        """The solution, or on all ranks None if the solve failed."""
+
+    def with_neighbours(self, values: Array) -> Array:
+        """This rank's values, between those of the adjoining rows of nodes."""
+        return values
+
+    def gather(self, part: Any) -> list[Any]:
+        """Every rank's `part`, in the order of their nodes."""
+        return [part]
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free what is held outside Python."""
+
+    def conduct(self, conductivity: Array) -> None:
+        """Assemble K for a conductivity in each cell along x."""
+        x, y = self._axes
+        j, i = np.divmod(self._seen, x.cells + 1)
+        along = np.append(conductivity, 0.0)[i] * y.widths[j] / x.spacing
+        self._links = [(1, along[:-1])]
+        if y.cells:
+            across = conductivity[0] * x.widths[i] / y.spacing
+            self._links.append((x.cells + 1, across[: -x.cells - 1]))
+        sums = np.zeros(len(self._seen))
+        rows, columns, values = [self._seen], [self._seen], [sums]
+        for gap, links in self._links:
+            sums[:-gap] += links
+            sums[gap:] += links
+            pairs = np.flatnonzero((links != 0) & ~self._is_held[:-gap] & ~self._is_held[gap:])
+            rows += [self._seen[pairs], self._seen[pairs + gap]]
+            columns += [self._seen[pairs + gap], self._seen[pairs]]
+            values += [-links[pairs]] * 2
+        self._conduction = sums[self._inner]
+        places = np.concatenate(rows) - self._seen[0], np.concatenate(columns)
+        matrix = sparse.csr_matrix((np.concatenate(values), places), (len(sums), self.size))
+        self.set_matrix(matrix[self._inner])
+        self._stiffness = conductivity.max() / min(a.spacing for a in self._axes if a.cells) ** 2
+
+    def stage(self, equation: Equation, probes: Probes) -> Stage:
+        """The stage from the unknown at `equation.points` to the probes' readings."""
+        march = self._marcher(equation, probes)
+
+        def evaluate(rows: Array, chains: object) -> Array:
+            readings = np.full((len(rows), probes.size), np.nan)
+            with np.errstate(all="ignore"):
+                for u, reading in zip(rows, readings, strict=True):
+                    if np.isfinite(u).all() and (part := march(u)) is not None:
+                        # Summed in one order on every rank, so that all get the same bits.
+                        reading[:] = sum(self.gather(part.ravel()))
+            return readings
+
+        return Callback(evaluate, len(equation.points), probes.size)
+
+    def resolve(self, diagonal: Array, heat: Array) -> Array:
+        """Solve (diag(diagonal) + K) T = heat, with T = 0 at fixed nodes. K is the conduction."""
+        diagonal = diagonal[self.owned]
+        self.set_diagonal(diagonal + self._conduction)
+        solution = self._correct(np.zeros(len(diagonal)), diagonal, heat[self.owned], 2)
+        if solution is None:
+            return np.full(self.size, np.nan)
+        return np.concatenate(self.gather(solution))
+
+    def _marcher(self, equation: Equation, probes: Probes) -> Callable[[Array], Array | None]:
+        weights = equation.timeline.weights
+        mass = equation.capacity * self._volumes
+        initial = equation.initial.at(self.nodes)[0]
+        sources = equation.source.profiles(self.nodes) * self._volumes[:, None]
+        readout, slots = probes.matrix[:, self.owned], probes.slots(equation.timeline).tolist()
+        rim = _Rim(equation, self.owned)
+
+        def march(u: Array) -> Array | None:
+            if equation.unknown == "conductivity":
+                if u.min() <= 0:
+                    return None
+                self.conduct(u)
+            now = before = u[self.owned] if equation.unknown == "initial" else initial
+            supply, loss, held, changed, gains_heat = rim.tables(u)
+            passes = 1 + (self._stiffness > _REFINE_ABOVE * equation.capacity * weights[:, 0].min())
+            readings = np.empty((len(probes.levels), readout.shape[0]))
+            if slots[0] == 0:
+                readings[0] = readout @ now
+            for n, (new, old, older) in enumerate(weights.tolist()):
+                if changed[n]:
+                    diagonal = new * mass
+                    diagonal[rim.nodes] += loss[n]
+                    self.set_diagonal(diagonal + self._conduction)
+                    if gains_heat[n] and not self._is_definite(mass):
+                        return None
+                heat = mass * (old * now + older * before)
+                if sources.size:
+                    heat += sources @ equation.source.t[n]
+                heat[rim.nodes] += supply[n]
+                guess = now.copy()
+                guess[self._held] = held[n]
+                if (solution := self._correct(guess, diagonal, heat, passes)) is None:
+                    return None
+                now, before = solution, now
+                if slots[n + 1] >= 0:
+                    readings[slots[n + 1]] = readout @ now
+            return readings
+
+        return march
+
+    def _correct(self, guess: Array, diagonal: Array, heat: Array, passes: int) -> Array | None:
+        for _ in range(passes):
+            seen = self.with_neighbours(guess)
+            inflow = np.zeros(len(seen))
+            for gap, links in self._links:
+                flow = links * (seen[gap:] - seen[:-gap])
+                inflow[:-gap] += flow
+                inflow[gap:] -= flow
+            residual = heat - diagonal * guess + inflow[self._inner]
+            residual[self._held] = 0.0
+            if (change := self.solve(residual)) is None:
+                return None
+            guess += change
+        return guess
+
+    def _is_definite(self, mass: Array) -> bool:
+        """Whether the step is still positive definite under a negative loss.
+
+        If it is not, a factorisation turns growth into a change of sign. A symmetric matrix with
+        no positive entry off its diagonal is definite just if a positive load gives a positive T.
+        """
+        response = self.solve(mass)
+        return response is not None and all(self.gather(bool(response.min() > 0)))
+
+
+class _Rim:
+    """The edges' conditions, as tables over the steps and this rank's boundary nodes."""
+
+    def __init__(self, equation: Equation, owned: slice) -> None:
+        self._equation = equation
+        self._edges = list(equation.edges.values())
+        self._mine = [(owned.start <= e.nodes) & (e.nodes < owned.stop) for e in self._edges]
+        local = [e.nodes[m] - owned.start for e, m in zip(self._edges, self._mine, strict=True)]
+        self.nodes = np.unique(np.concatenate(local))
+        self._places = [np.searchsorted(self.nodes, nodes) for nodes in local]
+        self._holders = np.zeros(len(self.nodes))
+        for edge, places in zip(self._edges, self._places, strict=True):
+            self._holders[places] += edge.fixed
+
+    def tables(self, u: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Supply, loss and fixed temperatures; then whether each step has a new matrix, and
+        whether it has a negative loss. The last two are the same on all ranks."""
+        leading = self._equation.timeline.weights[:, 0]
+        supply, loss, held = np.zeros((3, len(leading), len(self.nodes)))
+        changed = np.append(True, leading[1:] != leading[:-1])
+        gains_heat = np.zeros(len(leading), bool)
+        for edge, mine, places in zip(self._edges, self._mine, self._places, strict=True):
+            given, taken = self._condition(edge, u)
+            if edge.fixed:
+                held[:, places] += given[:, mine]
+                continue
+            supply[:, places] += (given * edge.widths)[:, mine]
+            loss[:, places] += (taken * edge.widths)[:, mine]
+            changed[1:] |= (taken[1:] != taken[:-1]).any(axis=1)
+            gains_heat |= (taken < 0).any(axis=1)
+        fixed = self._holders > 0
+        loss[:, fixed] = 0.0
+        return supply, loss, held[:, fixed] / self._holders[fixed], changed, gains_heat
+
+    def _condition(self, edge: Edge, u: Array) -> tuple[Array, Array]:
+        if not edge.has_unknown:
+            return edge.supply, edge.loss
+        u = u if self._equation.is_plate else u[:, None]
+        return edge.supply + edge.supply_gain * u, edge.loss + edge.loss_gain * u
+
+
+class SparseSolver(SteppingSolver):
+    """A plate without PETSc: SciPy's SuperLU."""
+
+    def __init__(self, equation: Equation) -> None:
+        super().__init__(equation, 0, equation.size)
+        self.conduct(equation.conductivity)
+
+    def set_matrix(self, rows: Any) -> None:
+        self._matrix = rows.tocsc()
+        columns = np.repeat(self.nodes, np.diff(self._matrix.indptr))
+        self._diagonal = np.flatnonzero(self._matrix.indices == columns)
+
+    def set_diagonal(self, diagonal: Array) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._matrix.data[self._diagonal] = diagonal
+        try:
+            self._factors = splu(
+                self._matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+            )
+        except RuntimeError:  # singular
+            self._factors = None
+
+    def solve(self, right: Array) -> Array | None:
+        return None if self._factors is None else self._factors.solve(right)
+
+    def close(self) -> None:
+        self._factors = None
