@@ -17,14 +17,7 @@ _ALTERNATIVES = {
     "grid": ("interval", "rectangle"),
     "data": ("file", "synthetic"),
 }
-_FILE_KEYS = {
-    "data.file",
-    "data.truth",
-    "noise.covariance",
-    "prior.mean",
-    "prior.covariance",
-    "prior.basis",
-}
+_FILE_KEYS = {"data.file", "data.truth", "noise.covariance", "prior.mean", "prior.file"}
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -97,6 +90,8 @@ def _anchor(key: str, value: Any) -> Any:
         return f"{_absolute(file)}:{function}" if file.endswith(".py") else value
     if key in ("model.command", "coarse.command") and isinstance(value, list):
         return [_absolute(word) if os.path.isfile(str(word)) else word for word in value]
+    if key in ("model.files", "coarse.files") and isinstance(value, list):
+        return [_absolute(name) if isinstance(name, str) else name for name in value]
     return value
 
 

@@ -21,7 +21,7 @@ class Problem:
     - `data` are the observations, flattened row by row. NaN or a mask marks a missing one.
     - `noise` is one standard deviation, one for each observation, or a covariance matrix.
     - `prior` and `grid` hold the keys of a problem file's [prior] and [grid]. The prior's
-      `mean`, `covariance` and `basis` may be arrays.
+      `mean` may be an array, and a matrix is given as its `covariance` or `basis`.
     - `coarse` is a cheap stand-in for `model`, called in the same way, for delayed acceptance.
     - `coordinates` say where each observation was taken, and `truth` is the true unknown on the
       grid. Both are only drawn in plots.
@@ -77,11 +77,16 @@ class Problem:
 
     def _prior(self, prior: Mapping[str, Any] | None) -> dict[str, Any]:
         table = _keys(prior, "prior")
-        for key in ("mean", "covariance", "basis"):
-            if not isinstance(table.get(key), str | None) and np.ndim(table[key]):
-                table[key] = self._hold(f"prior.{key}", table[key])
-                if key != "mean":
-                    table.setdefault("kernel", key)
+        if np.ndim(table.get("mean")):
+            table["mean"] = self._hold("prior.mean", table["mean"])
+        for kernel in ("covariance", "basis"):
+            if kernel in table:
+                if table.setdefault("kernel", kernel) != kernel:
+                    raise InputError(
+                        f"The prior has both a {kernel} and kernel = '{table['kernel']}'. "
+                        "Keep one of them."
+                    )
+                table["file"] = self._hold(f"prior.{kernel}", table.pop(kernel))
         return plain(table)
 
     def _noise(self, noise: Array) -> dict[str, Any]:
