@@ -14,3 +14,9 @@ class Statistics:
     ess_bulk: Array
     ess_tail: Array
     rhat: Array
+
+    @property
+    def varies(self) -> Array | slice:
+        """Selects the points to judge by. One that the prior fixes has no R-hat, and is left out."""
+        moving = self.sd > 1e-14 * abs(self.mean)
+        return moving if moving.any() else slice(None)

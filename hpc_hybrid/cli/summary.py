@@ -1,0 +1,42 @@
+"""A run's summary as text."""
+
+from typing import Any
+
+
+def format_summary(summary: dict[str, Any]) -> str:
+    """A short table, then the verdict and any warnings in words."""
+
+    def figure(key: str, style: str) -> str:
+        return "unknown" if summary[key] is None else format(summary[key], style)
+
+    ending = summary["ending"]
+    state = "met its stopping rule" if ending == "rule" else "complete"
+    if not summary["complete"]:
+        stopped = ending not in ("", "rule", "steps")
+        state = (
+            f"stopped early ({ending})" if stopped else "last checkpoint of a live or killed run"
+        )
+    evaluations = f"{summary['evaluations']:,}"
+    for name in ("coarse", "invalid"):
+        if count := summary[f"{name}_evaluations"]:
+            evaluations += f"; {count:,} {name}"
+    rows = {
+        "problem": f"{summary['problem']} ({summary['modes']:,} modes)",
+        "sampler": summary["sampler"],
+        "state": state,
+        "chains": f"{summary['chains']:,} on {summary['ranks']} rank(s), {summary['writer']} writer",
+        "steps": f"{summary['steps']:,} a chain after {summary['warmup_done']:,} of warm-up; "
+        f"{summary['draws']:,} stored",
+        "acceptance": f"{figure('acceptance', '.1%')} at step size {figure('step_size', '.3g')}",
+        "R-hat": f"{figure('rhat_max', '.4f')} at most",
+        "ESS": f"bulk {figure('ess_min', ',.0f')} at least, {figure('ess_median', ',.0f')} median; "
+        f"tail {figure('ess_tail_min', ',.0f')} at least",
+        "evaluations": evaluations,
+        "seconds": f"{summary['sampling_seconds']:,.2f} sampling, {summary['total_seconds']:,.2f} in all",
+    }
+    if summary["missing_observations"]:
+        rows["missing data"] = f"{summary['missing_observations']:,} observation(s)"
+    lines = [f"{name:<13}{text}" for name, text in rows.items()]
+    verdict = ["Converged: the chains agree."] if summary["converged"] else []
+    warnings = [f"Warning: {text}" for text in summary["warnings"]]
+    return "\n".join([*lines, "", *verdict, *warnings])

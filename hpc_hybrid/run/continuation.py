@@ -1,0 +1,120 @@
+"""What may and may not change when a run is continued."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_hybrid.errors import InputError
+from hpc_hybrid.kernels.stage import Stage
+from hpc_hybrid.problems.definition import Definition
+from hpc_hybrid.run.monitor import worst
+from hpc_hybrid.run.settings import RULE_ALLOWANCE, Plan, Settings, StopSettings
+from hpc_hybrid.samplers.interface import State
+from hpc_hybrid.settings import parse, suggest
+from hpc_hybrid.storage.records import Progress
+
+CHANGEABLE = (
+    "run.steps",
+    "run.ranks_per_chain",
+    "stop.ess",
+    "stop.rhat",
+    "stop.wall_time",
+    "output.writer",
+    "output.checkpoint_seconds",
+)
+# The data file may move, since its content is compared. A model's server may move too.
+_PLACES = ("data.file", "model.url", "coarse.url")
+_START_OVER = "Put it back to continue the run, or start a new run."
+
+
+def with_changes(definition: Definition, saved: Progress, changes: Mapping[str, Any]) -> Definition:
+    """A saved run's definition, with the `changes` that `resume` was given."""
+    tables = {name: dict(saved.config[name]) for name in ("sampler", "run", "stop", "output")}
+    for key, value in changes.items():
+        if key not in CHANGEABLE:
+            raise InputError(f"'{key}' cannot be set on resume. {suggest(key, CHANGEABLE)}")
+        table, name = key.split(".")
+        tables[table][name] = value
+    stop = parse(StopSettings, tables["stop"], "stop")
+    new_rule = "run.steps" not in changes and {"stop.ess", "stop.rhat"} & set(changes)
+    if new_rule and stop.has_rule and not _meets(saved, stop):
+        # The old cap on the length must not keep a tighter rule from being met.
+        done = saved.step - tables["run"]["warmup"]
+        tables["run"]["steps"] = max(tables["run"]["steps"], RULE_ALLOWANCE * done)
+    return dataclasses.replace(definition, config={**definition.config, **tables})
+
+
+def inherit_lengths(config: Mapping[str, Any], saved: Progress) -> dict[str, Any]:
+    """`config`, with the lengths that it leaves open taken from the saved run."""
+    lengths = {name: saved.config["run"][name] for name in ("warmup", "steps", "thin")}
+    return {**config, "run": {**lengths, **config.get("run", {})}}
+
+
+def refuse_changed_settings(path: Path, saved: Progress, config: dict[str, Any]) -> None:
+    """Raise InputError, naming the key, if `config` is not that of the saved run."""
+    old, new = dict(_flat(saved.config)), dict(_flat(config))
+    if ("coarse" in saved.config) != ("coarse" in config):
+        raise InputError(f"{path} was started with another [coarse] table. {_START_OVER}")
+    # A key that only one side has is the default of another version.
+    for key in sorted(old.keys() & new.keys() - {*CHANGEABLE, *_PLACES}):
+        if old[key] != new[key]:
+            raise InputError(
+                f"{path} was started with {key} = {old[key]!r}, and it is now {new[key]!r}. "
+                f"{_START_OVER}"
+            )
+    done = saved.step - config["run"]["warmup"]
+    if config["run"]["steps"] < done:
+        raise InputError(
+            f"{path} already has {done} steps, so steps = {config['run']['steps']} would drop "
+            "some. Give the new total, not the number to add."
+        )
+
+
+def refuse_changed_files(path: Path, old: Mapping[str, str], new: Mapping[str, str]) -> None:
+    """Raise InputError, naming the file, if one that defines the posterior has changed."""
+    for ours, theirs in ((new, old), (old, new)):
+        for name, digest in ours.items():
+            if digest not in theirs.values():
+                raise InputError(f"{name} has changed since {path} was started. {_START_OVER}")
+
+
+def refuse_changed_model(misfit: Stage, state: State, chains: range) -> None:
+    """Raise InputError if the first chain's saved misfit is not what the model now gives.
+
+    This catches what fingerprints cannot: a changed library, server or imported module.
+    """
+    if chains:
+        then = state.per_chain["misfit"][0]
+        now = misfit(state.per_chain["z"][:1], chains.start)[0, 0]
+        if np.isfinite(now) and not np.isclose(now, then, rtol=1e-7, atol=1e-3):
+            raise InputError(
+                f"The model has changed since the run was saved: where chain {chains.start} "
+                f"stands, the misfit was {then:.10g} and is now {now:.10g}. {_START_OVER}"
+            )
+
+
+def is_finished(saved: Progress, settings: Settings, plan: Plan) -> bool:
+    """Whether the saved run is complete, and these settings ask for nothing more."""
+    if not saved.complete:
+        return False
+    if saved.ending == "rule" and settings.stop.has_rule and _meets(saved, settings.stop):
+        return True
+    return saved.step == plan.last_step
+
+
+def _meets(saved: Progress, stop: StopSettings) -> bool:
+    if saved.statistics is None:
+        return False
+    figures = worst(saved.statistics)
+    return stop.met(figures["ess_bulk_min"], figures["rhat_max"], saved.config["run"]["chains"])
+
+
+def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

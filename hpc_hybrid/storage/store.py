@@ -1,0 +1,168 @@
+"""Saving a run so that a kill at any moment leaves its last save whole.
+
+Draws go into a working file whose layout is fixed in advance. A checkpoint says how many of them
+count, and is replaced atomically once they are on disk. The result file itself is only ever
+replaced, atomically, by a finished file that has no unwritten draws.
+"""
+
+import errno
+import io
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from hpc_hybrid.storage.layout import write_header, write_progress
+from hpc_hybrid.storage.lock import Lock
+from hpc_hybrid.storage.records import SERIES, Header, Progress
+from hpc_hybrid.storage.snapshot import checkpoint_path, live_folder
+from hpc_hybrid.storage.working_file import RawWriter, open_working_file
+
+_COPY_BYTES = 4 << 20
+
+
+class Store:
+    """The files of one run. One process holds it, along with the `lock`."""
+
+    def __init__(self, path: Path, header: Header, chains: int, lock: Lock) -> None:
+        self.path, self.folder = path.resolve(), live_folder(path)
+        self._header, self._chains, self._lock = header, chains, lock
+        self.places: dict[str, Any] = {}
+
+    @property
+    def working_file(self) -> Path:
+        """The file that draws are written to."""
+        return self.folder / self.places["file"]
+
+    def begin(self, capacity: int, series: dict[str, Any], draws: int) -> None:
+        """Start a working file for `capacity` draws a chain, with the first `draws` of `series`.
+
+        Each has a new name, so ranks left over from a killed job cannot write into it.
+        """
+        self.places = self._create(capacity, series, draws)
+
+    def series(self) -> dict[str, Any]:
+        """The working file's series, for reading."""
+        return open_working_file(self.folder, self.places)
+
+    def checkpoint(self, progress: Progress) -> None:
+        """Record `progress`. Its draws must be on disk already."""
+        progress.sequence += 1
+        image = io.BytesIO()
+        with h5py.File(image, "w") as file:
+            write_progress(file, progress)
+            file.attrs.update(run_id=self._header.run_id, working_file=json.dumps(self.places))
+        staged = self.folder / "checkpoint.new"
+        staged.write_bytes(image.getbuffer())
+        self._replace(staged, checkpoint_path(self.path))
+        self._remove_working_files(keep=self.working_file)
+
+    def announce(self, progress: Progress) -> None:
+        """Write the result file of a run that has no draws yet."""
+        self._finish(self.folder / self._create(0, {}, 0)["file"], progress)
+
+    def publish(self, progress: Progress) -> None:
+        """Replace the result file with the run as it stands, and remove the checkpoint."""
+        finished = self.working_file
+        if progress.draws < self.places["capacity"]:
+            exact = self._create(progress.draws, self.series(), progress.draws)
+            finished = self.folder / exact["file"]
+        self._finish(finished, progress)
+        checkpoint_path(self.path).unlink(missing_ok=True)
+        self._remove_working_files()
+
+    def _create(self, capacity: int, series: dict[str, Any], draws: int) -> dict[str, Any]:
+        path = self.folder / f"draws-{uuid.uuid4().hex[:12]}.h5"
+        try:
+            with _editing(path, "w+b") as file:
+                write_header(file, self._header, self._chains, capacity)
+                where = {name: (file[name].id.get_offset(), file[name].shape) for name in SERIES}
+            size = path.stat().st_size
+            places = {"file": path.name, "size": size, "capacity": capacity, "series": where}
+            with closing(RawWriter(self.folder, places)) as writer:
+                writer.reserve_disk()
+                for name, source in series.items():
+                    self._copy(source, draws, writer, name)
+                writer.flush()
+        except BaseException:
+            path.unlink(missing_ok=True)
+            raise
+        return places
+
+    def _copy(self, source: Any, draws: int, writer: RawWriter, name: str) -> None:
+        piece = max(1, _COPY_BYTES // (8 * math.prod(source.shape[2:])))
+        for chain in range(self._chains):
+            for start in range(0, draws, piece):
+                writer.write(name, chain, start, source[chain, start : min(start + piece, draws)])
+
+    def _finish(self, path: Path, progress: Progress) -> None:
+        progress.sequence += 1
+        with _editing(path, "r+b") as file:
+            write_progress(file, progress)
+        self._replace(path, self.path)
+
+    def _replace(self, source: Path, target: Path) -> None:
+        _sync(source)
+        self._lock.verify()
+        os.replace(source, target)
+        _sync(target.parent)
+
+    def _remove_working_files(self, keep: Path | None = None) -> None:
+        for path in self.folder.glob("draws-*.h5"):
+            if path != keep:
+                path.unlink(missing_ok=True)
+
+
+class _Forgiving(io.FileIO):
+    """A file that holds back the first write error until HDF5 has closed it.
+
+    After a failed write HDF5 cannot close a file, and crashes the process on exit.
+    """
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextmanager
+def _editing(path: Path, mode: str) -> Iterator[h5py.File]:
+    """An HDF5 file opened through Python, which takes no lock and reports a full disk plainly."""
+    with _Forgiving(path, mode) as stream:
+        try:
+            with h5py.File(stream, "w" if mode == "w+b" else "r+") as file:
+                yield file
+        finally:
+            if stream.error is not None:
+                raise stream.error
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,85 @@
+"""The draws in a working file, read and written by their byte offsets.
+
+A working file's `places` are its name, size and capacity, and each series' offset and shape.
+"""
+
+import errno
+import math
+import os
+import weakref
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.errors import InputError
+from hpc_hybrid.storage.records import SERIES
+
+
+class RawSeries:
+    """A dataset of a working file, read by its byte offset as `series[chain, start:stop]`.
+
+    This does not go through the file's HDF5 metadata, which a killed writer may have torn.
+    """
+
+    def __init__(self, stream: IO[bytes], offset: int, shape: tuple[int, ...]) -> None:
+        self._stream, self._offset, self.shape = stream, offset, shape
+
+    def __getitem__(self, key: tuple[int, slice]) -> Array:
+        chain, draws = key
+        start, stop, _ = draws.indices(self.shape[1])
+        values = np.empty((stop - start, *self.shape[2:]), "<f8")
+        if values.size:
+            self._stream.seek(_position(self._offset, self.shape, chain, start))
+            if self._stream.readinto(values) != values.nbytes:  # type: ignore[attr-defined]
+                raise InputError(f"{self._stream.name} is truncated: saved draws are missing.")
+        return values
+
+
+def open_working_file(folder: Path, places: dict[str, Any]) -> dict[str, RawSeries]:
+    """The series of a working file, from the `places` that its checkpoint records."""
+    stream = open(folder / Path(places["file"]).name, "rb")  # noqa: SIM115
+    series = {
+        name: RawSeries(stream, offset, tuple(shape))
+        for name, (offset, shape) in places["series"].items()
+    }
+    weakref.finalize(series[SERIES[0]], stream.close)
+    if os.fstat(stream.fileno()).st_size < places["size"]:
+        raise InputError(f"{stream.name}, which holds the run's draws, is truncated.")
+    return series
+
+
+class RawWriter:
+    """Writes draws from one process, without touching the file's HDF5 metadata."""
+
+    def __init__(self, folder: Path, places: dict[str, Any]) -> None:
+        self._stream, self._places = open(folder / places["file"], "r+b"), places  # noqa: SIM115
+
+    def reserve_disk(self) -> None:
+        """Claim the whole file's room now: MPI-IO does not report a full disk reliably."""
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(self._stream.fileno(), 0, self._places["size"])
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+                raise
+
+    def write(self, name: str, chain: int, first_draw: int, values: Array) -> None:
+        """Write consecutive draws of one chain."""
+        offset, shape = self._places["series"][name]
+        self._stream.seek(_position(offset, shape, chain, first_draw))
+        self._stream.write(np.ascontiguousarray(values, "<f8").data)
+
+    def flush(self) -> None:
+        """Return once all that was written is on disk."""
+        self._stream.flush()
+        os.fsync(self._stream.fileno())
+
+    def close(self) -> None:
+        """Let go of the file."""
+        self._stream.close()
+
+
+def _position(offset: int, shape: tuple[int, ...], chain: int, draw: int) -> int:
+    return offset + 8 * (chain * shape[1] + draw) * math.prod(shape[2:])
