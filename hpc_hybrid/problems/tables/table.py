@@ -21,7 +21,8 @@ _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 class Table:
     """The rows of a data file.
 
-    - `names` are those in the header, and empty without one.
+    - `names` are those in the header, and empty without one. Which of several rows of text is
+      the header is a guess, so a column is also found by its cell in the `other_headers`.
     - `convert(k)` gives the numbers in column k, counted from 0. A column is converted only when
       it is asked for, so that dates or remarks in the others do no harm.
     - `lines` has the line of each row in the file, or is None for an array.
@@ -35,6 +36,7 @@ class Table:
     width: int
     convert: Callable[[int], Array]
     names: list[str] = field(default_factory=list)
+    other_headers: list[list[str]] = field(default_factory=list)
     lines: Array | None = None
     empty_lines: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -102,15 +104,16 @@ class Table:
 
     def _matches(self, name: str) -> Iterator[list[int]]:
         """The columns that go by `name`, under ever looser rules. T and t may both be there."""
-        spellings = [[known, *self._respelt(known)] for known in self.names]
         rules: list[Callable[[str], bool]] = [
             lambda known: known == name.strip(),
             lambda known: _UNIT.sub("", known) == name.strip(),
             lambda known: _fold(known) == _fold(name),
             lambda known: _fold(_UNIT.sub("", known)) == _fold(name),
         ]
-        for rule in rules:
-            yield [k for k, forms in enumerate(spellings) if any(map(rule, forms))]
+        for header in (self.names, *self.other_headers):
+            spellings = [[known, *self._respelt(known)] for known in header[: self.width]]
+            for rule in rules:
+                yield [k for k, forms in enumerate(spellings) if any(map(rule, forms))]
 
     def _respelt(self, known: str) -> list[str]:
         """A file does not say its code page. The name that is asked for tells which it was."""
