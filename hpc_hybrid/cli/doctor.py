@@ -88,7 +88,7 @@ def _mpi(world: World) -> dict[str, Any]:
     return _finding(
         launcher_is_open_mpi == (MPI.get_vendor()[0] == "Open MPI"),
         f"{found}; {launcher}",
-        f"That mpiexec belongs to another MPI. Put the mpiexec of {MPI.get_vendor()[0]} first on PATH.",
+        f"That mpiexec is another MPI's. Put the one of {MPI.get_vendor()[0]} first on PATH.",
     )
 
 

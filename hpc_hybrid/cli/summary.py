@@ -24,7 +24,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         "problem": f"{summary['problem']} ({summary['modes']:,} modes)",
         "sampler": summary["sampler"],
         "state": state,
-        "chains": f"{summary['chains']:,} on {summary['ranks']} rank(s), {summary['writer']} writer",
+        "chains": f"{summary['chains']:,} on {summary['ranks']} rank(s)",
+        "writer": summary["writer"],
         "steps": f"{summary['steps']:,} a chain after {summary['warmup_done']:,} of warm-up; "
         f"{summary['draws']:,} stored",
         "acceptance": f"{figure('acceptance', '.1%')} at step size {figure('step_size', '.3g')}",
@@ -32,7 +33,8 @@ def format_summary(summary: dict[str, Any]) -> str:
         "ESS": f"bulk {figure('ess_min', ',.0f')} at least, {figure('ess_median', ',.0f')} median; "
         f"tail {figure('ess_tail_min', ',.0f')} at least",
         "evaluations": evaluations,
-        "seconds": f"{summary['sampling_seconds']:,.2f} sampling, {summary['total_seconds']:,.2f} in all",
+        "seconds": f"{summary['sampling_seconds']:,.2f} sampling, "
+        f"{summary['total_seconds']:,.2f} in all",
     }
     if summary["missing_observations"]:
         rows["missing data"] = f"{summary['missing_observations']:,} observation(s)"

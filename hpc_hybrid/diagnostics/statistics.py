@@ -17,6 +17,6 @@ class Statistics:
 
     @property
     def varies(self) -> Array | slice:
-        """Selects the points to judge by. One that the prior fixes has no R-hat, and is left out."""
+        """Selects the points to judge by: one that the prior fixes has no R-hat."""
         moving = self.sd > 1e-14 * abs(self.mean)
         return moving if moving.any() else slice(None)

@@ -93,9 +93,9 @@ def run(
             observer.note(line)
         if not threads_chosen():
             cleanup.enter_context(_one_thread())
-        parts = posterior, placement, writer, stopper, observer, lock, saved, began
-        session = Session(path, definition, config, settings, plan, *parts)
-        del saved, parts
+        parts = posterior, placement, writer, stopper, observer, lock
+        session = Session(path, definition, config, settings, plan, *parts, saved, began)
+        saved = None  # so that the old files' disk space is freed once the session has copied them
         with world.guard(live_folder(path) / "failure"), _advising(path):
             ending = session.run()
     world.allgather(None)  # the file is in place and unlocked before any rank returns
