@@ -1,0 +1,154 @@
+"""Figures of the unknown: as curves, as a row of coefficients, or as maps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.report.style import BLUE, GREY, RED, legend, panels
+from hpc_hybrid.storage.result import Result
+from hpc_hybrid.storage.summary import ESS_LIMIT, RHAT_LIMIT
+
+_CURVES, _MAPS = 12, 3  # how many single draws are shown
+
+
+def is_coefficients(result: Result) -> bool:
+    """Whether the unknown is a row of numbers, between which no line should be drawn."""
+    grid = result.config["grid"]
+    return len(result.axes) == 1 and not grid.get("interval") and not (result.x % 1).any()
+
+
+def point_label(result: Result, point: int) -> str:
+    """The name of the unknown at one output point."""
+    if is_coefficients(result):
+        return f"u[{result.x[point]:.0f}]"
+    place = zip(result.axes, np.unravel_index(point, result.shape), strict=True)
+    return f"u({', '.join(f'{axis[index]:.4g}' for axis, index in place)})"
+
+
+def posterior_figure(result: Result) -> Figure:
+    """The posterior mean with its 50% and 95% credible bands, and the truth where it is known.
+
+    On a rectangle: maps of the mean, the truth and the sd.
+    """
+    if not result.summary["draws"]:
+        figure, (axis,) = panels(height=1.5)
+        axis.text(0.5, 0.5, "The run has stored no draws yet.", ha="center", va="center")
+        axis.set_axis_off()
+        return figure
+    if len(result.axes) == 2:
+        fields = {"posterior mean": result.mean}
+        if result.truth is not None:
+            fields["truth"] = result.truth
+        figure, axes = panels(len(fields) + 1, height=2.8 if len(fields) > 1 else 3.7)
+        _maps(result, axes[:-1], fields, "viridis")
+        _maps(result, axes[-1:], {"posterior sd": result.sd}, "magma")
+        return figure
+
+    figure, (axis,) = panels(height=4.2)
+    x, (lowest, low, high, highest) = result.x, result.quantile([0.025, 0.25, 0.75, 0.975])
+    if is_coefficients(result):
+        axis.vlines(x, lowest, highest, color=BLUE, alpha=0.5, lw=1, label="95% credible")
+        axis.vlines(x, low, high, color=BLUE, alpha=0.5, lw=4, label="50% credible")
+    else:
+        axis.fill_between(x, lowest, highest, color=BLUE, alpha=0.18, lw=0, label="95% credible")
+        axis.fill_between(x, low, high, color=BLUE, alpha=0.3, lw=0, label="50% credible")
+    _along(result, axis, result.mean, color=BLUE, label="posterior mean")
+    if result.truth is not None:
+        _along(result, axis, result.truth, "x", color=RED, ls="--", label="truth")
+    axis.set_ylabel("u")
+    _scale(result, axis)
+    legend(figure, [axis])
+    return figure
+
+
+def draws_figure(result: Result) -> Figure:
+    """A few draws from the prior, beside a few from the posterior if there are any."""
+    groups = {"prior": result.prior_draws}
+    if result.summary["draws"]:
+        stored = result.draws(most=_CURVES)
+        stored = stored.reshape(-1, stored.shape[2])
+        groups["posterior"] = stored[even(len(stored), _CURVES)]
+    if len(result.axes) == 2:
+        figure, axes = panels(_MAPS, len(groups), height=2.7)
+        for row, (name, draws) in enumerate(groups.items()):
+            shown = draws[even(len(draws), _MAPS)]
+            fields = {f"{name} draw {index + 1}": draw for index, draw in enumerate(shown)}
+            _maps(result, axes[row * _MAPS : (row + 1) * _MAPS], fields, "viridis")
+        return figure
+    figure, axes = panels(len(groups))
+    for axis, (name, draws) in zip(axes, groups.items(), strict=True):
+        _along(result, axis, draws[:_CURVES].T, color=BLUE, alpha=0.5, lw=0.8)
+        if result.truth is not None:
+            _along(result, axis, result.truth, "x", color=RED, ls="--", label="truth")
+        axis.set(title=name, ylabel="u")
+        _scale(result, axis)
+    legend(figure, axes)
+    return figure
+
+
+def ess_figure(result: Result) -> Figure:
+    """Bulk and tail ESS and R-hat at each output point."""
+    found = result.statistics
+    moves = found.sd > 0
+    bulk, tail, rhat = (
+        np.where(moves & np.isfinite(values), values, np.nan)
+        for values in (found.ess_bulk, found.ess_tail, found.rhat)
+    )
+    if len(result.axes) == 2:
+        figure, axes = panels(3, height=2.7)
+        _maps(result, axes[:2], {"bulk ESS": bulk, "tail ESS": tail}, "viridis")
+        _maps(result, axes[2:], {"R-hat": rhat}, "magma")
+        return figure
+    figure, (left, right) = panels(2)
+    _along(result, left, bulk, color=BLUE, label="bulk")
+    _along(result, left, tail, "x", color=RED, label="tail")
+    left.axhline(ESS_LIMIT, color=GREY, ls=":", label="advised limit")
+    left.set(ylabel="effective sample size", ylim=(0, None))
+    _along(result, right, rhat, color="black")
+    right.axhline(RHAT_LIMIT, color=GREY, ls=":")
+    right.set_ylabel("R-hat")
+    legend(figure, [left])
+    return figure
+
+
+def even(count: int, most: int) -> Array:
+    """At most `most` indices below `count`, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _along(result: Result, axis: Any, values: Array, marker: str = "o", **style: Any) -> None:
+    if is_coefficients(result):
+        axis.plot(result.x, values, **style | {"ls": "none", "marker": marker, "ms": 4})
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axis.set_xlabel("coefficient")
+    else:
+        axis.plot(result.x, values, **style)
+        axis.set_xlabel("x")
+        axis.margins(x=0)
+
+
+def _scale(result: Result, axis: Any) -> None:
+    low, high = axis.dataLim.intervaly
+    if result.config["prior"].get("transform") == "exp" and 0 < 100 * low < high:
+        axis.set_yscale("log")
+
+
+def _maps(result: Result, axes: list[Any], fields: dict[str, Array], colours: str) -> None:
+    """Maps side by side, on one colour scale."""
+    values = np.concatenate(list(fields.values()))
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if values.size else (0, 1)
+    logarithmic = result.config["prior"].get("transform") == "exp" and 0 < 100 * low < high
+    x, y = result.axes
+    for axis, (title, field) in zip(axes, fields.items(), strict=False):
+        mesh = axis.pcolormesh(
+            x, y, field.reshape(result.shape).T, shading="nearest", cmap=colours, rasterized=True,
+            norm="log" if logarithmic else None, vmin=low, vmax=high,
+        )  # fmt: skip
+        axis.set(title=title, xlabel="x", ylabel="y", xlim=x[[0, -1]], ylim=y[[0, -1]])
+        if np.ptp(x) <= 3 * np.ptp(y) <= 9 * np.ptp(x):
+            axis.set_aspect("equal")
+    axes[0].figure.colorbar(mesh, ax=axes, shrink=0.8)

@@ -1,0 +1,133 @@
+"""What the page of one run says and shows."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpc_hybrid.diagnostics.convergence import FEWEST_DRAWS
+from hpc_hybrid.report.figures import draws_figure, ess_figure, posterior_figure
+from hpc_hybrid.report.fit import Fit
+from hpc_hybrid.report.mixing import MOST_TRACES, Mixing, history_figure
+from hpc_hybrid.report.style import Content, Plate
+from hpc_hybrid.storage.result import Result
+
+
+def run_content(result: Result) -> Content:
+    """The page of a run, with every figure that its draws allow."""
+    summary = result.summary
+    facts, warnings, plates = _facts(summary), list(summary["warnings"]), []
+    if summary["draws"]:
+        caption = (
+            "The posterior mean and standard deviation at each output point."
+            if len(result.axes) == 2
+            else "The posterior mean, with the central credible intervals at each output point."
+        )
+        plates.append(Plate("posterior", "Posterior", caption, posterior_figure(result)))
+    caption = "Single draws. The prior and the posterior each have their own scale."
+    plates.append(Plate("draws", "Prior and posterior draws", caption, draws_figure(result)))
+    fit = _fit(result)
+    if fit is not None:
+        facts["RMS residual"] = f"{fit.rms:.3g} noise sd"
+        warnings += fit.warnings()
+        plates += _fit_plates(fit)
+    if summary["draws"] >= FEWEST_DRAWS:
+        plates += _mixing_plates(result)
+    if len(result.history.get("step", ())):
+        caption = "The diagnostics as the run went on. The final ones, above, use every draw."
+        figure = history_figure(result.history, summary["warmup"])
+        plates.append(Plate("history", "Progress", caption, figure))
+    if not summary["draws"]:
+        headline = "The run has stored no draws yet."
+    elif summary["converged"]:
+        headline = "The run has converged, by R-hat and effective sample size."
+    else:
+        headline = "The run has not been shown to converge."
+    title = f"{summary['problem']}, sampled with {summary['sampler']}"
+    return Content(title, headline, summary["converged"], warnings, plates, result.config, facts)
+
+
+def _fit(result: Result) -> Fit | None:
+    observed, noise_sd, predictions = result.observed, result.noise_sd, result.predictions
+    if observed is None or noise_sd is None or predictions is None or not len(predictions):
+        return None
+    fit = Fit(observed, noise_sd, predictions, result.coordinates)
+    return fit if math.isfinite(fit.rms) else None
+
+
+def _fit_plates(fit: Fit) -> list[Plate]:
+    missing = np.isnan(fit.observed).sum()
+    return [
+        Plate(
+            "predictions",
+            "Data and predictions",
+            f"The model's predictions at {len(fit.predictions)} posterior draws, without noise."
+            + (f" Missing observations, {missing} in all, have no dot." if missing else ""),
+            fit.prediction_figure(),
+        ),
+        Plate(
+            "residuals",
+            "Residuals",
+            "If the model and the noise are right, about 95% lie between the dotted lines, and "
+            "their histogram follows the curve. With independent noise they show no pattern.",
+            fit.residual_figure(),
+        ),
+    ]
+
+
+def _mixing_plates(result: Result) -> list[Plate]:
+    mixing, chains = Mixing(result), result.summary["chains"]
+    which = (
+        f" Each panel shows {MOST_TRACES} of the {chains} chains, from lowest to highest mean."
+        if chains > MOST_TRACES
+        else ""
+    )
+    return [
+        Plate(
+            "traces",
+            "Traces",
+            "The unknown where its ESS is lowest, median and highest, and the misfit. Chains that "
+            f"mix well overlap and do not drift.{which}",
+            mixing.trace_figure(),
+        ),
+        Plate(
+            "ranks",
+            "Rank plots",
+            "Each row is one chain's histogram of its ranks among the draws of all chains. Chains "
+            "that agree are pale throughout; a row that is red at one end stays apart.",
+            mixing.rank_figure(),
+        ),
+        Plate(
+            "autocorrelation",
+            "Autocorrelation",
+            "Pooled over the chains. The sooner it reaches zero, the more each step is worth.",
+            mixing.autocorrelation_figure(),
+        ),
+        Plate(
+            "ess",
+            "ESS and R-hat along the grid",
+            "Of the stored draws of all chains. Bulk ESS tells how well the mean is known, and "
+            "tail ESS the ends of the credible interval.",
+            ess_figure(result),
+        ),
+    ]
+
+
+def _facts(summary: dict[str, Any]) -> dict[str, str]:
+    def shown(key: str, form: str = ",.0f") -> str:
+        return "–" if summary[key] is None else format(summary[key], form)
+
+    return {
+        "Largest R-hat": shown("rhat_max", ".3f"),
+        "Smallest bulk ESS": shown("ess_min"),
+        "Median bulk ESS": shown("ess_median"),
+        "Smallest tail ESS": shown("ess_tail_min"),
+        "Acceptance": shown("acceptance", ".1%"),
+        "Chains": shown("chains"),
+        "Warm-up steps": f"{shown('warmup_done')} of {shown('warmup')}",
+        "Steps": f"{shown('steps')} of {shown('steps_planned')}",
+        "Stored draws a chain": shown("draws"),
+        "Modes": shown("modes"),
+        "Model evaluations": shown("evaluations"),
+        "Time": f"{shown('total_seconds', ',.1f')} s",
+    }

@@ -1,0 +1,1 @@
+"""Many runs compared: every sampler on every grid."""

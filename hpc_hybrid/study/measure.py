@@ -1,0 +1,144 @@
+"""What a study keeps of one finished case, and how far it can be trusted."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.diagnostics.autocorrelation import effective_size
+from hpc_hybrid.diagnostics.convergence import FEWEST_DRAWS, diagnose
+from hpc_hybrid.storage.result import Result
+
+OK, TOO_SHORT, NOT_CONVERGED, UNFINISHED = "ok", "too short", "not converged", "unfinished"
+LEAST_ESS, LEAST_ESS_PER_CHAIN, LARGEST_RHAT = 100, 25, 1.05
+
+# Thinning hides a share 1 - r / artanh(r) of the ESS of a chain with one time scale, where r is
+# the ESS per stored draw. At this r that is 4%.
+MOST_ESS_PER_DRAW = 0.35
+_JACKKNIFE_GROUPS, _JACKKNIFE_POINTS = 8, 16
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The figures of a case. NaN stands for one that the case cannot give.
+
+    `data` is a digest of the observations. The lists have one number for each output point,
+    and the errors are Monte Carlo standard errors.
+    """
+
+    status: str
+    columns: dict[str, Any]
+    data: str
+    axes: list[list[float]]
+    mean: list[float]
+    sd: list[float]
+    mean_error: list[float]
+    sd_error: list[float]
+
+
+def lighter_thinning(result: Result) -> int | None:
+    """A thinning that shows this run's ESS per step, if its own is so heavy as to hide it."""
+    summary = result.summary
+    if summary["thin"] == 1 or not (result.sd > 0).any():
+        return None
+    if summary["ess_median"] is None:
+        return 1
+    share = summary["ess_median"] / (summary["chains"] * summary["draws"])
+    if share <= MOST_ESS_PER_DRAW:
+        return None
+    # Draws that are all but independent do not tell how much closer they could lie.
+    factor = math.atanh(share) / 0.2 if share < 0.85 else 30
+    return max(int(summary["thin"] / factor), 1)
+
+
+def measure(result: Result, dense: Result) -> Measurement:
+    """Measure a case. Its ESS per step is that of `dense`, which may be the same run."""
+    summary, model = result.summary, result.config["model"]
+    steps = summary["chains"] * summary["steps"]
+    status = _status(dense.summary)
+    if status == OK and result.summary["draws"] >= 100 and _status(summary) == NOT_CONVERGED:
+        status = NOT_CONVERGED
+    rate = error = math.nan
+    errors = np.full((2, result.mean.size), np.nan)
+    if status == OK:
+        seen = dense.summary
+        rate = seen["ess_median"] / (seen["chains"] * seen["draws"] * seen["thin"])
+        moving = np.flatnonzero(dense.sd > 0)
+        points = moving[:: -(-moving.size // _JACKKNIFE_POINTS)]
+        error = rate * relative_error(dense.draws(points).transpose(2, 0, 1), seen["ess_median"])
+        if summary["draws"] >= FEWEST_DRAWS:
+            errors = _moment_errors(result)
+    columns = {
+        "modes": summary["modes"],
+        "cells": model.get("cells"),
+        "solver": model.get("solver"),
+        "acceptance": summary["acceptance"],
+        "acceptance_error": _acceptance_error(result),
+        "ess_per_100_steps": 100 * rate,
+        "ess_per_100_steps_error": 100 * error,
+        "ess_per_second": rate * steps / summary["sampling_seconds"],
+        "ess_per_second_error": error * steps / summary["sampling_seconds"],
+        "rhat_max": math.nan if summary["rhat_max"] is None else summary["rhat_max"],
+        "chains": summary["chains"],
+        "steps": summary["steps"],
+        "seconds": summary["sampling_seconds"],
+        "seed": summary["seed"],
+    }
+    observed = np.empty(0) if result.observed is None else result.observed
+    return Measurement(
+        status,
+        columns,
+        hashlib.sha256(observed.astype(np.float32).tobytes()).hexdigest(),
+        [axis.tolist() for axis in result.axes],
+        *(values.tolist() for values in (result.mean, result.sd, *errors)),
+    )
+
+
+def relative_error(draws: Array, ess: float) -> float:
+    """The relative standard error of `ess`, the median bulk ESS of (point, chain, draw).
+
+    It is the jackknife over chains, which also sees that each chain adapts in its own way. Few
+    chains can make that small by luck, so it is floored by the variance of a sum of
+    autocorrelations over a window of two correlation times (Madras and Sokal).
+    """
+    floor, chains = math.sqrt(8 / ess), draws.shape[1]
+    if chains < 3:
+        return floor
+    groups = np.array_split(np.arange(chains), min(chains, _JACKKNIFE_GROUPS))
+    logs = [
+        np.log(
+            np.median(diagnose(np.delete(draws, group, axis=1)).ess_bulk) / (chains - len(group))
+        )
+        for group in groups
+    ]
+    return max(floor, math.sqrt((len(groups) - 1) * np.var(logs)))
+
+
+def _status(summary: dict[str, Any]) -> str:
+    ess, rhat = summary["ess_median"], summary["rhat_max"]
+    if ess is None or rhat is None or ess < max(LEAST_ESS, LEAST_ESS_PER_CHAIN * summary["chains"]):
+        return TOO_SHORT
+    return OK if rhat <= LARGEST_RHAT else NOT_CONVERGED
+
+
+def _acceptance_error(result: Result) -> float:
+    if result.summary["chains"] < 2 or not result.summary["draws"]:
+        return math.nan
+    rates = result.sample_stats("acceptance_rate").mean(axis=1)
+    return float(rates.std(ddof=1) / math.sqrt(rates.size))
+
+
+def _moment_errors(result: Result) -> Array:
+    """The standard errors of the mean and of the sd, as (2, point)."""
+    errors = np.zeros((2, result.mean.size))
+    moving = np.flatnonzero(result.sd > 0)
+    for points in np.array_split(moving, max(moving.size // 32, 1)):
+        for point, chains in zip(points, result.draws(points).transpose(2, 0, 1), strict=True):
+            half, sd = chains.shape[1] // 2, result.sd[point]
+            scores = (chains[:, : 2 * half].reshape(-1, half) - result.mean[point]) / sd
+            errors[0, point] = sd / math.sqrt(effective_size(scores))
+            errors[1, point] = sd * (scores**2).std() / (2 * math.sqrt(effective_size(scores**2)))
+    return errors

@@ -1,0 +1,66 @@
+"""How far the posterior on one mesh lies from that on the finest, against Monte Carlo error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.study.measure import Measurement
+
+# A smooth field errs in few directions, so its RMS error may be as erratic as one normal number.
+STANDARD_ERRORS = 3
+
+
+@dataclass(frozen=True)
+class Change:
+    """RMS differences over the output points, in posterior sds, and what chance alone gives."""
+
+    mean_change: float
+    mean_change_error: float
+    sd_change: float
+    sd_change_error: float
+
+    @property
+    def within_error(self) -> bool:
+        """Whether Monte Carlo error explains both differences."""
+        return (
+            self.mean_change <= STANDARD_ERRORS * self.mean_change_error
+            and self.sd_change <= STANDARD_ERRORS * self.sd_change_error
+        )
+
+
+def compare(case: Measurement, finest: Measurement) -> Change | None:
+    """The change from `case` to `finest`, or None if they have no common ground."""
+    ours, theirs = _fields(case), _at_points_of(case, finest)
+    if theirs is None or not np.isfinite([ours, theirs]).all() or not (theirs[1] > 0).any():
+        return None
+    moving = theirs[1] > 0
+
+    def rms(values: Array) -> float:
+        return float(np.sqrt(np.mean((values[moving] / theirs[1, moving]) ** 2)))
+
+    difference, error = ours[:2] - theirs[:2], np.hypot(ours[2:], theirs[2:])
+    return Change(rms(difference[0]), rms(error[0]), rms(difference[1]), rms(error[1]))
+
+
+def _fields(measurement: Measurement) -> Array:
+    return np.array(
+        [measurement.mean, measurement.sd, measurement.mean_error, measurement.sd_error]
+    )
+
+
+def _at_points_of(case: Measurement, finest: Measurement) -> Array | None:
+    fields = _fields(finest)
+    if case.axes == finest.axes:
+        return fields
+    if len(case.axes) != len(finest.axes) or not np.isfinite(fields).all():
+        return None
+    from scipy.interpolate import make_interp_spline
+
+    fields = fields.reshape(4, *map(len, finest.axes))
+    for index, (wanted, known) in enumerate(zip(case.axes, finest.axes, strict=True), 1):
+        ends = np.array([wanted[0] - known[0], wanted[-1] - known[-1]])
+        if abs(ends).max() > 1e-9 * np.ptp(known):
+            return None
+        fields = make_interp_spline(known, fields, min(3, len(known) - 1), axis=index)(wanted)
+    return fields.reshape(4, -1)
