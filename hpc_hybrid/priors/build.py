@@ -26,7 +26,9 @@ _MOST_LEFT_OUT = 0.05
 
 # Truths are drawn on these grids, which hold those of 51, 101 … 1601 and of 17, 33 … 257 points.
 _REFERENCE_SHAPES = {1: (3201,), 2: (257, 257)}
-_TRUTH_LEFT_OUT = 1e-5
+
+# A rough truth may lose this share of its variance, to spare a run the largest eigenproblem.
+_TRUTH_LEFT_OUT = 1e-3
 
 
 def build_grid(settings: GridSettings) -> Grid:

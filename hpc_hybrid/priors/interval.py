@@ -21,11 +21,12 @@ _SPLINES = (256, 768, 2048)
 def interval_modes(
     correlation: Correlation, sd: float, grid: Grid, wanted: int | None, enough: float = TOLERANCE
 ) -> Modes:
-    """`wanted` modes, or the default number. Refinement ends once `enough` is the most left out."""
+    """`wanted` modes, or the default number. Splines will do if they leave out under `enough`."""
     lags, weights = correlation(grid.axes[0] - grid.axes[0][0]), grid.weights
     if grid.size > _SMALL:
         from hpc_hybrid.priors.splines import spline_modes
 
+        modes = None
         for splines in _SPLINES:
             last = splines == _SPLINES[-1] and grid.size > _DENSE
             if (wanted or 0) > splines // (2 if last else 8):
@@ -33,8 +34,10 @@ def interval_modes(
             if 4 * splines > grid.size and not last:
                 continue
             modes = spline_modes(lags, sd, weights, splines, wanted, splines // (2 if last else 3))
-            if wanted or last or modes.left_out < enough:
+            if wanted or last or modes.left_out < TOLERANCE:
                 return modes
+        if modes is not None and modes.left_out < enough:
+            return modes
     if grid.size > _LARGEST:
         raise InputError(
             f"prior.modes asks for {wanted:,} modes on {grid.size:,} points. More than "

@@ -5,8 +5,9 @@ from typing import Literal
 from pydantic import Field
 
 from hpc_hybrid.errors import InputError
+from hpc_hybrid.kernels.stage import Callback
 from hpc_hybrid.models.model import Context, Model
-from hpc_hybrid.models.poisson.benchmark import BLOCKS, BOARD
+from hpc_hybrid.models.poisson.benchmark import BLOCKS, BOARD, OBSERVATIONS
 from hpc_hybrid.models.poisson.compiled import bytes_needed, compiled_stage
 from hpc_hybrid.priors.memory import require_memory
 from hpc_hybrid.settings import Section
@@ -18,8 +19,10 @@ class Settings(Section):
     """Bilinear elements on `cells` × `cells` squares."""
 
     kind: Literal["poisson"] = "poisson"
-    cells: int = Field(32, ge=BOARD, multiple_of=BOARD)
-    solver: Literal["compiled"] = "compiled"
+    # PETSc's usual build numbers the nodes with 32 bits.
+    cells: int = Field(32, ge=BOARD, le=46336, multiple_of=BOARD)
+    solver: Literal["compiled", "petsc"] = "compiled"
+    petsc_options: str = ""
 
 
 def build(settings: Settings, context: Context) -> Model:
@@ -31,7 +34,21 @@ def build(settings: Settings, context: Context) -> Model:
             f"{' × '.join(map(str, grid.shape))} points. Give only grid.points = {BLOCKS}; "
             "model.cells refines the mesh."
         )
+    if settings.solver == "petsc" and not context.synthetic:
+        return _with_petsc(settings, context)
     cells = _SYNTHETIC_CELLS if context.synthetic else settings.cells
     remedy = "Lower model.cells, or set model.solver = 'petsc'."
     require_memory(bytes_needed(cells), f"The compiled solver on {cells} × {cells} cells", remedy)
     return Model([compiled_stage(cells)], method=f"nested dissection on {cells} × {cells} cells")
+
+
+def _with_petsc(settings: Settings, context: Context) -> Model:
+    from hpc_hybrid.models.poisson.petsc import BYTES_PER_NODE, PetscSolver
+
+    cells, ranks = settings.cells, 1 if context.team is None else context.team.size
+    mesh = f"{cells} × {cells} cells"
+    remedy = "Lower model.cells, or give each chain more ranks, on more nodes."
+    require_memory(BYTES_PER_NODE * cells**2 / ranks, f"Each rank's PETSc solver on {mesh}", remedy)
+    solver = PetscSolver(cells, settings.petsc_options, context.team)
+    stage = Callback(solver, BLOCKS, OBSERVATIONS)
+    return Model([stage], method=f"PETSc on {mesh}", close=solver.close)

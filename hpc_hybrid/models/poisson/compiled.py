@@ -60,8 +60,8 @@ def compiled_stage(cells: int) -> Stage:
         cell // m @ [1, BOARD],
     ]
     scratch = lane_array(order.size), p, lane_array(order.heights.max())
-    entries = (m, len(rows), first_seam, *scratch, *map(np.ascontiguousarray, tables))
-    return Stage(_solve, BLOCKS, OBSERVATIONS, *entries)
+    tables = [np.ascontiguousarray(table) for table in tables]
+    return Stage(_solve, BLOCKS, OBSERVATIONS, m, len(rows), first_seam, *scratch, *tables)
 
 
 def _assembly(pair: Pair, order: Dissection, numbers: Array) -> tuple[Array, Array, Array]:
@@ -94,6 +94,8 @@ def _gathered_dot(weights: Pointer, numbers: Pointer, p: Pointer, count: int) ->
 
 @stage_function
 def _solve(context: Pointer, theta: Pointer, y: Pointer, active: int, first_chain: int) -> int:
+    # Context: 0 cells a block side, 1 fronts, 2 first seam node; 3-5 scratch; 6-8 assembly;
+    # 9-11 fronts, their updates and rows; 12-13 seams; 14-16 sensors.
     rim, fronts, count, seam = 4 * context[0], integers(context, 9), context[1], context[2]
     factor, p, local = reals(context, 3), reals(context, 4), reals(context, 5)
 

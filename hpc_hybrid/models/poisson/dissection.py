@@ -36,12 +36,12 @@ class Dissection:
         self.unknowns, self.nothing = len(ordered), len(ordered) + 1
         self.number = np.full((BOARD * m + 1, BOARD * m + 1), self.nothing)
         self.number[*ordered.T] = np.arange(self.unknowns)
-        self.rows = []
+        self.rows: list[Array] = []
         for nodes, (left, right, bottom, top) in cuts:
             piece = self.number[left * m : right * m + 1, bottom * m : top * m + 1]
             around = np.unique(np.concatenate([piece[0], piece[-1], piece[:, 0], piece[:, -1]]))
-            rows = [self.number[*nodes.T], around[around < self.unknowns], [self.unknowns]]
-            self.rows.append(np.concatenate(rows))
+            free = around[around < self.unknowns]
+            self.rows.append(np.concatenate([self.number[*nodes.T], free, [self.unknowns]]))
         self.widths = np.array([len(nodes) for nodes, _ in cuts])
         # Tiles start at the top of the front, and also just below its columns' own rows.
         below = np.array([len(rows) for rows in self.rows]) - self.widths
@@ -64,7 +64,7 @@ class Dissection:
     def update_places(self, front: int) -> Array:
         """Where the tiles of a front's Schur complement go, in the kernel's order."""
         below = self.rows[front][self.widths[front] :]
-        padding = _whole_tiles(len(below)) - len(below)
+        padding = -len(below) % TILE
         tiles = np.pad(below, (0, padding), constant_values=self.nothing).reshape(-1, TILE)
         columns, rows = np.triu_indices(len(tiles))
         # The load is a row but no column.
@@ -73,8 +73,8 @@ class Dissection:
         return np.where(places < 0, np.arange(TILE**2).reshape(TILE, TILE), places).ravel()
 
 
-def _whole_tiles(count: Array | int) -> Array:
-    return -(-np.asarray(count) // TILE) * TILE
+def _whole_tiles(count: Array) -> Array:
+    return -(-count // TILE) * TILE
 
 
 def _cuts(piece: _Piece, m: int) -> Iterator[tuple[Array, _Piece]]:
