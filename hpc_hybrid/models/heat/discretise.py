@@ -35,6 +35,11 @@ def reading_times(settings: Settings, context: Context) -> tuple[float, Array]:
             f"model.times runs from {times.min():g} to {times.max():g}, but the initial "
             f"temperature holds at {start:g}. Set model.start to an earlier time."
         )
+    if settings.end is not None and times.max() > settings.end:
+        raise InputError(
+            f"model.times runs to {times.max():g}, past model.end = {settings.end:g}. Raise "
+            "model.end or leave it out."
+        )
     return start, times
 
 

@@ -36,6 +36,10 @@ class PetscSolver(SteppingSolver):
         self._linear = LinearSolver(self._matrix, options, {} if equation.is_plate else defaults)
         super().__init__(equation, *self._right.getOwnershipRange())
         self.conduct(equation.conductivity)
+        # Preconditioners read their options at first use, and bad ones must show before sampling.
+        mass = equation.capacity * equation.volumes(self.nodes)
+        self.set_diagonal(equation.timeline.weights[0, 0] * mass + self._conduction)
+        self.solve(mass)
 
     def set_matrix(self, rows: Any) -> None:
         layout = rows.indptr.astype(self._integer), rows.indices.astype(self._integer)

@@ -40,7 +40,7 @@ class Axis:
 
 
 def interpolation(positions: Array, size: int, order: int) -> Any:
-    """Lagrange interpolation through `order` neighbours, from `size` values at 0, 1, 2 and so on."""
+    """Lagrange interpolation through `order` neighbours, from `size` values at 0, 1, 2, …"""
     order = min(order, size)
     nearest = np.round(positions)
     positions = np.where(abs(positions - nearest) < 1e-9, nearest, positions)

@@ -32,7 +32,7 @@ from hpc_hybrid.models.heat.reduction import Modes, reduce
 from hpc_hybrid.models.heat.solver import Solver, history
 from hpc_hybrid.models.heat.tridiagonal import end_table
 
-# Each kind of step has about a kilobyte of coefficients.
+# Each kind of step has under a kilobyte of coefficients.
 _MOST_KINDS = 100_000
 
 
@@ -105,27 +105,27 @@ def _kinds(weights: Array) -> tuple[Array, Array]:
 def _step_coefficients(groups: list[Modes], weights: Array) -> tuple[Array, Array]:
     """A row of numbers for each kind of step, and where each step's row starts.
 
-    A mode's step is y = c1 y_now + c2 y_before + d q. A row holds Σ d for the even and the odd
-    modes, then for each pair of an even and an odd mode (d, d, c1, c1, c2, c2). The c are those
-    of the *next* step, whose history is summed in the same pass that finishes this one.
+    A mode's step is y = c (y_now + r y_before) + d q. A row holds Σ d for the even and the odd
+    modes, then r, then for each pair of an even and an odd mode (d, d, c, c). Both c and r are
+    those of the *next* step, whose history is summed in the pass that finishes this one.
     """
     kinds, index = _kinds(weights)
-    table = np.zeros((len(kinds), max(len(group.gain) for group in groups), 3, 2))
+    table = np.zeros((len(kinds), max(len(group.gain) for group in groups), 2, 2))
     for k, modes in enumerate(groups):
         this, later = (kinds[:, [j]] * modes.inertia + modes.stiffness for j in (0, 1))
         part = table[:, : len(modes.gain), :, k]
         part[..., 0] = modes.gain / this / len(groups)
         part[..., 1] = kinds[:, [2]] * modes.inertia / later
-        part[..., 2] = kinds[:, [3]] * modes.inertia / later
-    rows = np.hstack([table[:, :, 0].sum(axis=1), table.reshape(len(kinds), -1)])
+    shared = table[:, :, 0].sum(axis=1), kinds[:, 3] / kinds[:, 2]
+    rows = np.column_stack([*shared, table.reshape(len(kinds), -1)])
     return rows, index.astype(np.int64) * rows.shape[1]
 
 
 @inline
-def _advance(state: Pointer, row: Pointer, flux: Vec) -> Vec:
+def _advance(state: Pointer, row: Pointer, ratio: float, flux: Vec) -> Vec:
     """Finish one mode's step, and return its history for the next."""
     value = fma(row[0], flux, load(state, 0))
-    ahead = fma(row[2], value, row[4] * load(state, 2))
+    ahead = row[2] * fma(ratio, load(state, 2), value)
     store(state, 0, ahead)
     store(state, 2, value)
     return ahead
@@ -150,7 +150,7 @@ def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: i
     valid = even < 1.0
     for step in range(steps):
         row, u = skip(table, kinds[step]), load(x, step)
-        own, cross = row[0] + row[1], row[0] - row[1]
+        own, cross, ratio = row[0] + row[1], row[0] - row[1], row[2]
         loss0, loss1 = fma(ends[1], u, ends[0]), fma(ends[5], u, ends[4])
         # The fluxes solve (I + loss G) q = supply - loss history, where G is the instant response.
         diagonal0, diagonal1 = fma(own, loss0, 1.0), fma(own, loss1, 1.0)
@@ -166,9 +166,9 @@ def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: i
 
         even = odd = splat(0.0)
         for pair in range(pairs):
-            here, numbers = skip(state, 4 * LANES * pair), skip(row, 2 + 6 * pair)
-            even += _advance(here, numbers, total)
-            odd += _advance(skip(here, LANES), skip(numbers, 1), excess)
+            here, numbers = skip(state, 4 * LANES * pair), skip(row, 3 + 4 * pair)
+            even += _advance(here, numbers, ratio, total)
+            odd += _advance(skip(here, LANES), skip(numbers, 1), ratio, excess)
 
         if slots[step + 1] >= 0:
             for sensor in range(sensors):

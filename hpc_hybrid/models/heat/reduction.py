@@ -16,7 +16,7 @@ from hpc_hybrid.models.heat.equation import Equation
 from hpc_hybrid.models.heat.solver import Solver, finite
 
 # The error allowed in the transfer function, relative to the response at the heated end.
-TOLERANCE = 2e-11
+TOLERANCE = 1e-11
 _MOST_MODES = 150
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -51,8 +51,11 @@ def reduce(solver: Solver, equation: Equation, heated: Array, sensors: Any, pari
     loss[[0, -1]] = [edge.loss[0, 0] for edge in equation.edges.values()]
 
     slowest = 1 / (timeline.times[-1] - timeline.times[0])
-    fastest = 3 * timeline.weights[:, 0].max()
-    frequencies = slowest + 1j * np.append(0.0, np.geomspace(slowest, fastest, 40))
+    rate = timeline.weights[:, 0].max() / 1.5
+    fastest = 4 * rate
+    # BDF2's image of the unit circle, for the shortest step. Longer steps' lie inside it.
+    change = 1 - np.exp(-1j * np.append(0.0, np.geomspace(min(slowest / rate, 1.0), np.pi, 40)))
+    frequencies = slowest + rate * (change + change**2 / 2)
     # Below the rod's own slowest rate, shifts add nothing but ill-conditioning.
     lowest = max(slowest, equation.conductivity.min() / (equation.capacity * axis.length**2))
     highest = max(fastest, lowest)

@@ -120,8 +120,6 @@ class Settings(Section):
     def _consistent(self) -> Self:
         if self.height is None and (self.bottom != Boundary() or self.top != Boundary()):
             raise ValueError("a rod has no bottom or top; give a height to make it a plate")
-        if self.end is not None and not isinstance(self.times, int):
-            raise ValueError("end goes with a count of times; listed times end at their last")
         if self.source == UNKNOWN:
             raise ValueError("the source cannot be the unknown")
         unknowns = self.unknowns

@@ -1,0 +1,123 @@
+"""Time the heat model's solvers, from the unknown's grid values to the predicted readings.
+
+The yardstick is what one would write by hand: the same scheme, one chain at a time, with the
+Thomas algorithm compiled by Numba. It is checked to give the same numbers.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.pipeline import pipeline
+from hpc_hybrid.kernels.stage import NO_CHAIN, Stage, call
+from hpc_hybrid.kernels.vector import ALL_LANES, LANES, lane_array, skip
+from hpc_hybrid.models.model import Context
+from hpc_hybrid.models.registry import build_model, model_settings
+from hpc_hybrid.priors.grid import Grid
+from hpc_hybrid.priors.prior import Prior
+from hpc_hybrid.problems.definition import define
+
+CASES = [
+    ("robin", 200, "compiled", "condensed"),
+    ("robin", 100_000, "compiled", "condensed"),
+    ("robin", 100_000, "petsc", "condensed"),
+    ("robin", 200, "compiled", "direct"),
+    ("robin", 200, "petsc", "direct"),
+    ("robin-2d", 32, "compiled", "condensed"),
+    ("robin-2d", 256, "petsc", "condensed"),
+    ("robin-2d", 8, "petsc", "direct"),
+    ("robin-2d", 32, "petsc", "direct"),
+]
+
+
+@numba.njit(fastmath={"contract"}, error_model="numpy")
+def thomas(rho: Array, cells: int) -> Array:
+    """`robin` for the coefficient `rho` at even levels from t = 0 to 1."""
+    steps = len(rho) - 1
+    dt, dx = 1.0 / steps, 1.0 / cells
+    now = np.linspace(0.0, 1.0, cells + 1) ** 2 + 1.0
+    before, upper, readings = now.copy(), np.empty(cells), np.empty(steps)
+    scale = dx * dx / dt
+    for n in range(1, steps + 1):
+        a, b, c = (scale, scale, 0.0) if n == 1 else (1.5 * scale, 2.0 * scale, -0.5 * scale)
+        t, end = n * dt, a / 2 + 1.0 + dx * rho[n]
+        inverse = 1.0 / end
+        value = ((b * now[0] + c * before[0]) / 2 + dx * t * (2 * t + 1)) * inverse
+        upper[0], before[0] = inverse, value
+        for i in range(1, cells):
+            inverse = 1.0 / (a + 2.0 - inverse)
+            value = (b * now[i] + c * before[i] + value) * inverse
+            upper[i], before[i] = inverse, value
+        heat = (b * now[cells] + c * before[cells]) / 2 + dx * (2 + t * (2 * t + 2))
+        value = before[cells] = (heat + value) / (end - inverse)
+        for i in range(cells - 1, -1, -1):
+            value = before[i] = before[i] + upper[i] * value
+        now, before = before, now
+        readings[n - 1] = value
+    return readings
+
+
+@numba.njit
+def repeat(handle: int, x: Array, y: Array, count: int) -> None:
+    """Call a stage as a sampler does."""
+    for _ in range(count):
+        call(handle, skip(x, 0), skip(y, 0), ALL_LANES, NO_CHAIN)
+
+
+def seconds(run: Callable[[int], Any]) -> float:
+    """The least time of one repetition, over five batches of at least 20 ms."""
+    run(1)
+    count, times = 1, []
+    while len(times) < 5:
+        start = time.process_time()
+        run(count)
+        if (spent := time.process_time() - start) < 0.02:
+            count *= 2
+        else:
+            times.append(spent / count)
+    return min(times)
+
+
+def per_evaluation(stage: Stage, u: Array) -> float:
+    """Seconds for one chain's evaluation, with all lanes in use."""
+    x, y = lane_array(stage.inputs), lane_array(stage.outputs)
+    x[:] = u[:, None]
+    return seconds(lambda count: repeat(stage.handle, x, y, count)) / LANES
+
+
+def main() -> None:
+    """Print the table."""
+    u = 1 + np.sin(5 * np.linspace(0, 1, 201))
+    context = Context(Prior(Grid((201,), ((0.0, 1.0),)), np.ones(1), []))
+    scalar = seconds(lambda count: [thomas(u, 200) for _ in range(count)])
+    print(f"{'problem':9}{'cells':>8}  {'solver':20}{'set-up s':>9}{'µs':>11}{'× scalar':>10}")
+    print(f"{'robin':9}{200:8}  {'scalar Thomas':20}{'':9}{scalar * 1e6:11.2f}{1:10.2f}")
+    costs = {}
+    for case in CASES:
+        name, cells, solver, stepping = case
+        keys = {"model.cells": cells, "model.solver": solver, "model.stepping": stepping}
+        settings = model_settings(define(name, keys).config["model"])
+        start = time.process_time()
+        model = build_model(settings, context)
+        setup = time.process_time() - start
+        stage = pipeline(model.steps)
+        costs[case] = cost = per_evaluation(stage, u)
+        ratio = ""
+        if (name, cells) == ("robin", 200):
+            np.testing.assert_allclose(stage(u[None])[0], thomas(u, cells), rtol=1e-9)
+            ratio = f"{scalar / cost:10.2f}"
+        print(
+            f"{name:9}{cells:8}  {f'{solver} {stepping}':20}{setup:9.2f}{cost * 1e6:11.2f}{ratio}"
+        )
+        model.close()
+    print(f"100,000 cells (PETSc) cost {costs[CASES[2]] / costs[CASES[0]]:.2f} × 200 cells")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
