@@ -28,10 +28,10 @@ CASES = [
     ("robin", 100_000, "petsc", "condensed"),
     ("robin", 200, "compiled", "direct"),
     ("robin", 200, "petsc", "direct"),
-    ("robin-2d", 32, "compiled", "condensed"),
+    ("robin-2d", 64, "compiled", "condensed"),
     ("robin-2d", 256, "petsc", "condensed"),
     ("robin-2d", 8, "petsc", "direct"),
-    ("robin-2d", 32, "petsc", "direct"),
+    ("robin-2d", 64, "petsc", "direct"),
 ]
 
 

@@ -140,7 +140,7 @@ class _Coefficients:
         }
         loss, ambient = table["coefficient"], table["ambient"]
         supply = table["temperature"] + table["flux"] + loss * ambient
-        gains = {"coefficient": ambient, "ambient": loss}
+        gains: dict[str, Array | float] = {"coefficient": ambient, "ambient": loss}
         gain = np.zeros_like(supply)
         for key, value in boundary:
             if value == UNKNOWN:

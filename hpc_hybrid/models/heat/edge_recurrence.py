@@ -68,9 +68,9 @@ class EdgeResponse:
             self.insulated,
         )
         sizes = self.first, m, steps, lines, len(self.lines)
-        scratch = lane_array(m * (m + 1) // 2), lane_array(m, steps), lane_array(4, m + PANEL)
-        entries = (*sizes, *map(np.ascontiguousarray, arrays), *scratch)
-        return Stage(_recur, inputs, self.insulated.size, *entries)
+        scratch = lane_array(m * (m + 1) // 2), lane_array(m, steps), lane_array(3, m + PANEL)
+        packed = [np.ascontiguousarray(array) for array in arrays]
+        return Stage(_recur, inputs, self.insulated.size, *sizes, *packed, *scratch)
 
 
 def _panels(matrix: Array) -> Array:
@@ -103,11 +103,35 @@ def _row(triangle: Pointer, i: int) -> Pointer:
 
 
 @inline
+def _four_rows(impedance: Pointer, lower: Pointer, top: int, columns: int) -> None:
+    """The first `columns` of four rows of the factor, with one reading of the rows above."""
+    r0, r1, r2 = _row(lower, top), _row(lower, top + 1), _row(lower, top + 2)
+    r3 = _row(lower, top + 3)
+    for j in range(columns):
+        above, given = _row(lower, j), skip(impedance, top * (top + 1) // 2 + j)
+        s0, s1 = splat(given[0]), splat(given[top + 1])
+        s2, s3 = splat(given[2 * top + 3]), splat(given[3 * top + 6])
+        for k in range(j):
+            value = -load(above, k)
+            s0, s1 = fma(value, load(r0, k), s0), fma(value, load(r1, k), s1)
+            s2, s3 = fma(value, load(r2, k), s2), fma(value, load(r3, k), s3)
+        inverse = load(above, j)
+        store(r0, j, s0 * inverse)
+        store(r1, j, s1 * inverse)
+        store(r2, j, s2 * inverse)
+        store(r3, j, s3 * inverse)
+
+
+@inline
 def _factorise(impedance: Pointer, widths: Pointer, loss: Pointer, m: int, lower: Pointer) -> None:
     """Cholesky, packed by rows, with inverses on the diagonal. NaN if it is not definite."""
+    done = 0
     for i in range(m):
+        if i % 4 == 0:
+            done = i if i + 4 <= m else 0
+            _four_rows(impedance, lower, i, done)
         row, given = _row(lower, i), skip(impedance, i * (i + 1) // 2)
-        for j in range(i):
+        for j in range(done, i):
             above = _row(lower, j)
             store(row, j, (given[j] - _dot(row, above, j)) * load(above, j))
         store(row, i, 1.0 / sqrt(fma(widths[i], load(loss, i), given[i]) - _dot(row, row, i)))
@@ -148,7 +172,7 @@ def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: i
     slots, line_of, readout = integers(context, 12), integers(context, 13), reals(context, 14)
     insulated, lower, fluxes = reals(context, 15), reals(context, 16), reals(context, 17)
     loss, stride = reals(context, 18), LANES * (m + PANEL)
-    modal, q, v = skip(loss, stride), skip(loss, 2 * stride), skip(loss, 3 * stride)
+    modal, v = skip(loss, stride), skip(loss, 2 * stride)
     for i in range(m):
         store(loss, i, fma(losses[2 * i + 1], load(u, i), losses[2 * i]))
     if slots[0] == 0:
@@ -159,17 +183,16 @@ def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: i
         if step < 2:
             _factorise(skip(reals(context, 10), step * (m * (m + 1) // 2)), widths, loss, m, lower)
         _convolve(pulses, fluxes, m, steps, step, step, modal)
-        _multiply(reals(context, 8), modal, m, q)
+        _multiply(reals(context, 8), modal, m, v)
         for i in range(m):
             given = fma(supply[2 * i + 1], load(u, i), supply[2 * i])
-            store(q, i, fma(-load(loss, i), load(q, i), given))
-            store(v, i, widths[i] * load(q, i))
+            store(v, i, widths[i] * fma(-load(loss, i), load(v, i), given))
         _substitute(lower, m, v)
-        for i in range(m):
-            store(q, i, fma(-load(loss, i), load(v, i), load(q, i)))
-        _multiply(reals(context, 9), q, m, modal)
+        _multiply(reals(context, 9), v, m, modal)
+        # From the rise, since supply - loss T would cancel under a large loss.
         for mode in range(m):
-            store(fluxes, mode * steps + step, load(modal, mode))
+            instant = pulses[(2 * mode + min(step, 1)) * steps]
+            store(fluxes, mode * steps + step, load(modal, mode) * (1.0 / instant))
         supply = skip(supply, 2 * m)
 
         for line in range(1, lines if slots[step + 1] >= 0 else 0):

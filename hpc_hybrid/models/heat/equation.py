@@ -6,6 +6,7 @@ each step, and hold the value at its end.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class Edge:
     supply_gain: Array
     loss_gain: float
 
-    @property
+    @cached_property
     def has_unknown(self) -> bool:
         """Whether the condition depends on the unknown."""
         return bool(self.loss_gain or self.supply_gain.any())

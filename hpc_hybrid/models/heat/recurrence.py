@@ -156,8 +156,8 @@ def _recur(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: i
         diagonal0, diagonal1 = fma(own, loss0, 1.0), fma(own, loss1, 1.0)
         off0, off1 = cross * loss0, cross * loss1
         determinant = fma(diagonal0, diagonal1, -(off0 * off1))
-        valid &= (determinant > 0.0) & (diagonal0 > 0.0)
         inverse = 1.0 / determinant
+        valid &= (inverse > 0.0) & (diagonal0 > 0.0)  # definite, and no overflow
         rest0 = fma(-loss0, even + odd, fma(ends[3], u, ends[2]))
         rest1 = fma(-loss1, even - odd, fma(ends[7], u, ends[6]))
         total = fma((diagonal1 - off1) * inverse, rest0, (diagonal0 - off0) * inverse * rest1)

@@ -8,6 +8,9 @@ from hpc_hybrid.settings import Section
 
 UNKNOWN = "unknown"
 
+# The matrix of a wider plate has more entries than 32-bit indices can count.
+_WIDEST_PLATE = 20_000
+
 # For each edge: the axis that crosses it, and its end of that axis.
 EDGES = {"left": (0, 0), "right": (0, -1), "bottom": (1, 0), "top": (1, -1)}
 
@@ -130,6 +133,8 @@ class Settings(Section):
             raise ValueError(f"the unknown of a plate must lie on one edge; {found}")
         if self.height and not isinstance(self.conductivity, float):
             raise ValueError("the conductivity of a plate must be a number")
+        if self.height and self.cells > _WIDEST_PLATE:
+            raise ValueError(f"a plate has at most {_WIDEST_PLATE:,} cells a side")
         self._check_sensors()
         return self
 

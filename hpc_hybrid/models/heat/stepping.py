@@ -9,18 +9,19 @@ from scipy import sparse
 
 from hpc_hybrid.arrays import Array
 from hpc_hybrid.kernels.stage import Callback, Stage
-from hpc_hybrid.models.heat.equation import Edge, Equation, Probes
+from hpc_hybrid.models.heat.equation import Equation, Probes
+from hpc_hybrid.models.heat.rim import Rim
 
-# Above this ratio of conduction to heat capacity, rounding in the matrix's diagonal shows in the
-# tenth digit, and each solve is followed by a second one for its residual.
-_REFINE_ABOVE = 1e5
+# Rounding in the matrix's diagonal grows with the ratio of conduction to heat capacity in a step.
+# It may be magnified this much before it nears the tenth digit.
+_MAGNIFICATION = 1e5
 
 
 class SteppingSolver(ABC):
     """The time loop. A subclass solves the linear systems, for the nodes `first` to `last`.
 
-    Vectors hold this rank's nodes. A step solves for the change from the last temperature, and its
-    residual is summed from differences between neighbours, which do not cancel on a fine mesh.
+    Vectors hold this rank's nodes. On a fine mesh a step solves for corrections to the last
+    temperature, with residuals summed from differences between neighbours, which do not cancel.
     """
 
     def __init__(self, equation: Equation, first: int, last: int) -> None:
@@ -33,6 +34,7 @@ class SteppingSolver(ABC):
         self._volumes = equation.volumes(self.nodes)
         held = [edge.nodes for edge in equation.edges.values() if edge.fixed]
         self._is_held = np.isin(self._seen, np.concatenate([[], *held]))
+        self._holds_any = bool(held)
         self._held = np.flatnonzero(self._is_held[self._inner])
 
     @abstractmethod
@@ -113,7 +115,7 @@ class SteppingSolver(ABC):
         initial = equation.initial.at(self.nodes)[0]
         sources = equation.source.profiles(self.nodes) * self._volumes[:, None]
         readout, slots = probes.matrix[:, self.owned], probes.slots(equation.timeline).tolist()
-        rim = _Rim(equation, self.owned)
+        rim = Rim(equation, self.owned)
 
         def march(u: Array) -> Array | None:
             if equation.unknown == "conductivity":
@@ -122,7 +124,7 @@ class SteppingSolver(ABC):
                 self.conduct(u)
             now = before = u[self.owned] if equation.unknown == "initial" else initial
             supply, loss, held, changed, gains_heat = rim.tables(u)
-            passes = 1 + (self._stiffness > _REFINE_ABOVE * equation.capacity * weights[:, 0].min())
+            passes = self._corrections(equation)
             readings = np.empty((len(probes.levels), readout.shape[0]))
             if slots[0] == 0:
                 readings[0] = readout @ now
@@ -137,9 +139,13 @@ class SteppingSolver(ABC):
                 if sources.size:
                     heat += sources @ equation.source.t[n]
                 heat[rim.nodes] += supply[n]
-                guess = now.copy()
-                guess[self._held] = held[n]
-                if (solution := self._correct(guess, diagonal, heat, passes)) is None:
+                if passes:
+                    guess = now.copy()
+                    guess[self._held] = held[n]
+                    solution = self._correct(guess, diagonal, heat, passes)
+                else:
+                    solution = self.solve(heat)
+                if solution is None:
                     return None
                 now, before = solution, now
                 if slots[n + 1] >= 0:
@@ -147,6 +153,13 @@ class SteppingSolver(ABC):
             return readings
 
         return march
+
+    def _corrections(self, equation: Equation) -> int:
+        """How many corrections a step needs, or 0 if one plain solve will do."""
+        ratio = self._stiffness / (equation.capacity * equation.timeline.weights[:, 0].min())
+        if ratio > _MAGNIFICATION:
+            return 2
+        return int(self._holds_any or ratio * equation.timeline.steps > _MAGNIFICATION)
 
     def _correct(self, guess: Array, diagonal: Array, heat: Array, passes: int) -> Array | None:
         for _ in range(passes):
@@ -171,47 +184,6 @@ class SteppingSolver(ABC):
         """
         response = self.solve(mass)
         return response is not None and all(self.gather(bool(response.min() > 0)))
-
-
-class _Rim:
-    """The edges' conditions, as tables over the steps and this rank's boundary nodes."""
-
-    def __init__(self, equation: Equation, owned: slice) -> None:
-        self._equation = equation
-        self._edges = list(equation.edges.values())
-        self._mine = [(owned.start <= e.nodes) & (e.nodes < owned.stop) for e in self._edges]
-        local = [e.nodes[m] - owned.start for e, m in zip(self._edges, self._mine, strict=True)]
-        self.nodes = np.unique(np.concatenate(local))
-        self._places = [np.searchsorted(self.nodes, nodes) for nodes in local]
-        self._holders = np.zeros(len(self.nodes))
-        for edge, places in zip(self._edges, self._places, strict=True):
-            self._holders[places] += edge.fixed
-
-    def tables(self, u: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Supply, loss and fixed temperatures; then whether each step has a new matrix, and
-        whether it has a negative loss. The last two are the same on all ranks."""
-        leading = self._equation.timeline.weights[:, 0]
-        supply, loss, held = np.zeros((3, len(leading), len(self.nodes)))
-        changed = np.append(True, leading[1:] != leading[:-1])
-        gains_heat = np.zeros(len(leading), bool)
-        for edge, mine, places in zip(self._edges, self._mine, self._places, strict=True):
-            given, taken = self._condition(edge, u)
-            if edge.fixed:
-                held[:, places] += given[:, mine]
-                continue
-            supply[:, places] += (given * edge.widths)[:, mine]
-            loss[:, places] += (taken * edge.widths)[:, mine]
-            changed[1:] |= (taken[1:] != taken[:-1]).any(axis=1)
-            gains_heat |= (taken < 0).any(axis=1)
-        fixed = self._holders > 0
-        loss[:, fixed] = 0.0
-        return supply, loss, held[:, fixed] / self._holders[fixed], changed, gains_heat
-
-    def _condition(self, edge: Edge, u: Array) -> tuple[Array, Array]:
-        if not edge.has_unknown:
-            return edge.supply, edge.loss
-        u = u if self._equation.is_plate else u[:, None]
-        return edge.supply + edge.supply_gain * u, edge.loss + edge.loss_gain * u
 
 
 class SparseSolver(SteppingSolver):

@@ -282,3 +282,14 @@ def test_a_conductivity_that_is_not_positive_is_nan(solver):
     found = predict(table, [[1.0, -0.2], [1.0, 0.2]])
     assert np.isnan(found[0]).all()
     assert np.isfinite(found[1]).all()
+
+
+@pytest.mark.parametrize("name", ["robin", "robin-2d"])
+def test_a_huge_coefficient_gives_the_direct_answer_or_nan(name):
+    u = np.outer([1e8, 1e17, 1e100, 1e160, 1e300], np.ones(2))
+    direct, condensed = (
+        predict(builtin(name, cells=10, stepping=way), u) for way in ("direct", "condensed")
+    )
+    finite = np.isfinite(condensed)
+    assert finite[:3].all()
+    np.testing.assert_allclose(condensed[finite], direct[finite], rtol=0, atol=1e-9)

@@ -90,6 +90,7 @@ def test_bad_columns_are_refused_by_name(columns, changes, words):
         ("robin", {"cells": 1}, "model.cells"),
         ("robin", {"conductivity": {"x": [1, 1]}, "stepping": "condensed"}, "does not apply"),
         ("robin-2d", {"sensors": [0.5]}, "pairs"),
+        ("robin-2d", {"cells": 100_000}, "at most 20,000 cells"),
         ("robin-2d", {"top": {"coefficient": "unknown"}}, "one edge"),
         ("robin-2d", {"times": [0.11, 0.5], "stepping": "condensed"}, "uneven"),
     ],
