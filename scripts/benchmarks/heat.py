@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpc_hybrid.arrays import Array
+from hpc_hybrid.kernels.affine import Affine
 from hpc_hybrid.kernels.pipeline import pipeline
 from hpc_hybrid.kernels.stage import NO_CHAIN, Stage, call
 from hpc_hybrid.kernels.vector import ALL_LANES, LANES, lane_array, skip
@@ -90,6 +91,16 @@ def per_evaluation(stage: Stage, u: Array) -> float:
     return seconds(lambda count: repeat(stage.handle, x, y, count)) / LANES
 
 
+def share_of_peak(context: Context, u: Array) -> float:
+    """The rod recurrence's rate of multiplications over that of a dense product in the L1 cache."""
+    recurrence = build_model(model_settings(define("robin").config["model"]), context).steps[1]
+    steps, pairs = recurrence.context[:2]
+    # Three for each mode, and 21 for the two ends' system.
+    rate = steps * (6 * pairs + 21) / per_evaluation(recurrence, u[1:])
+    product = Affine(np.ones((64, 48)))
+    return rate * per_evaluation(product.stage, u[:48]) / product.cost
+
+
 def main() -> None:
     """Print the table."""
     u = 1 + np.sin(5 * np.linspace(0, 1, 201))
@@ -116,6 +127,7 @@ def main() -> None:
         )
         model.close()
     print(f"100,000 cells (PETSc) cost {costs[CASES[2]] / costs[CASES[0]]:.2f} × 200 cells")
+    print(f"The rod's recurrence multiplies at {share_of_peak(context, u):.0%} of a dense product")
 
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ class _Coefficients:
         loss, ambient = table["coefficient"], table["ambient"]
         supply = table["temperature"] + table["flux"] + loss * ambient
         gains: dict[str, Array | float] = {"coefficient": ambient, "ambient": loss}
-        gain = np.zeros_like(supply)
+        gain = np.zeros(supply.shape)
         for key, value in boundary:
             if value == UNKNOWN:
                 gain += gains.get(key, 1.0)
