@@ -16,7 +16,7 @@ problem = hpc_hybrid.Problem(
     grid={"interval": [0.0, 10.0], "points": 101},
     prior={"kernel": "matern", "nu": 2.5, "length": 4.0, "mean": 0.4, "sd": 0.3},
 )
-result = hpc_hybrid.sample(problem, chains=8, steps=2000)
+result = hpc_hybrid.sample(problem, chains=8, steps=1000)
 
 if MPI.COMM_WORLD.rank == 0:  # every rank gets the result
     print("time  rate   sd")

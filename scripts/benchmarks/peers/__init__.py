@@ -1,0 +1,1 @@
+"""Other samplers on our problems. docs/benchmark.md has the method."""
