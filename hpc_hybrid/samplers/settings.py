@@ -56,7 +56,7 @@ class Lengths(NamedTuple):
 def default_lengths(settings: SamplerSettings, modes: int) -> Lengths:
     """Lengths that bring R-hat under 1.01 where the sampler suits the problem."""
     if settings.name == "informed":
-        return Lengths(1000, 5000, 6000)
+        return Lengths(2000, 5000, 6000)
     # A random walk in J directions needs about 3J steps for one effective sample, and R-hat needs
     # some 500 of those from each chain. J is not known yet, but grows with the number of modes.
     steps = min(max(10_000 * -(-modes // 16), 20_000), 200_000)
