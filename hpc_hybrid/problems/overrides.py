@@ -89,10 +89,17 @@ def _anchor(key: str, value: Any) -> Any:
         file, _, function = value.rpartition(":")
         return f"{_absolute(file)}:{function}" if file.endswith(".py") else value
     if key in ("model.command", "coarse.command") and isinstance(value, list):
-        return [_absolute(word) if os.path.isfile(str(word)) else word for word in value]
+        return [_absolute(word) if _is_program(word, k) else word for k, word in enumerate(value)]
     if key in ("model.files", "coarse.files") and isinstance(value, list):
         return [_absolute(name) if isinstance(name, str) else name for name in value]
     return value
+
+
+def _is_program(word: Any, position: int) -> bool:
+    # Any other bare name may mean a file in the command's scratch folder, such as input.txt.
+    if not isinstance(word, str) or not os.path.isfile(word):
+        return False
+    return position == 0 or "/" in word or word.endswith((".py", ".sh", ".jl", ".m", ".R"))
 
 
 def _absolute(name: str) -> str:

@@ -73,6 +73,8 @@ class Problem:
         """Keep an array, and give the label that stands for it where a file's name would."""
         label = f"<{name} array>"
         self._arrays[label] = _numbers(value, name)
+        if not self._arrays[label].size:
+            raise InputError(f"The {name} array is empty.")
         return label
 
     def _prior(self, prior: Mapping[str, Any] | None) -> dict[str, Any]:

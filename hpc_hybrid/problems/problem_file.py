@@ -35,7 +35,7 @@ def builtin_names() -> list[str]:
 
 def read_problem_file(path: Path) -> dict[str, Any]:
     """The tables in a problem file."""
-    text = _TOKEN.sub(_as_meant, decode(read_bytes(path), path)[0])
+    text = _TOKEN.sub(_as_meant, decode(read_bytes(path), path))
     try:
         return plain(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:

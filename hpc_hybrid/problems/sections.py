@@ -11,16 +11,17 @@ from hpc_hybrid.errors import InputError
 from hpc_hybrid.models.registry import model_settings
 from hpc_hybrid.priors.build import GridSettings, PriorSettings
 from hpc_hybrid.problems.overrides import overlay
+from hpc_hybrid.samplers.settings import SamplerSettings
 from hpc_hybrid.settings import Section, parse, suggest
 
 PROBLEM_TABLES = ("model", "coarse", "grid", "prior", "data", "noise")
 
-# The run layer checks these tables. Their main keys are listed only to redirect a stray one.
+# The run layer checks these tables. Their keys are listed only to redirect a stray one.
 RUN_KEYS = {
-    "sampler": ("name", "adapted_modes", "start"),
-    "run": ("chains", "warmup", "steps", "thin", "seed"),
+    "sampler": tuple(SamplerSettings.model_fields),
+    "run": ("chains", "warmup", "steps", "thin", "seed", "ranks_per_chain"),
     "stop": ("ess", "rhat", "wall_time"),
-    "output": (),
+    "output": ("points", "writer", "checkpoint_seconds"),
 }
 TABLES = (*PROBLEM_TABLES, *RUN_KEYS)
 

@@ -12,7 +12,7 @@ import numpy as np
 from hpc_hybrid.arrays import Array
 from hpc_hybrid.problems.definition import Definition
 from hpc_hybrid.problems.tables import Table, read_matrix, read_numbers, read_table
-from hpc_hybrid.problems.text import read_bytes
+from hpc_hybrid.problems.text import read_bytes, spellings
 
 
 class Sources:
@@ -28,10 +28,9 @@ class Sources:
 
     def path(self, name: str) -> Path:
         """Where a file is. A path written on Windows is followed too."""
-        path = self.folder / os.path.expanduser(name)
-        if "\\" in name and not path.exists():
-            return self.folder / name.replace("\\", "/")
-        return path
+        names = [name, *(spelling.replace("\\", "/") for spelling in spellings(name))]
+        paths = [self.folder / os.path.expanduser(it) for it in names]
+        return next(filter(os.path.exists, paths), paths[1])
 
     def watch(self, path: Path) -> Path:
         """Take the fingerprint of a file."""

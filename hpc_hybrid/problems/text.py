@@ -20,9 +20,12 @@ _FOREIGN = {
     b"\x1f\x8b": "compressed with gzip",
     b"MATLAB ": "a MATLAB file",
 }
-# Code pages agree on digits and punctuation, so the choice only ever affects names.
-CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950")
-CODE_PAGES += ("mac_roman", "cp437", "cp850", "latin_1")
+_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950")
+_OLD_CODE_PAGES = ("mac_roman", "cp437", "cp850")
+
+# Windows-1252, with Latin-1 in its five gaps, so that no byte is lost.
+_WESTERN = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
+_BYTE_OF = {letter: k for k, letter in enumerate(_WESTERN)}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -38,28 +41,42 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"The file {path} cannot be read: {reason}.") from None
 
 
-def decode(content: bytes, path: Path) -> tuple[str, str]:
-    """The text, with every line ended by \\n, and the name of its encoding."""
+def decode(content: bytes, path: Path) -> str:
+    """The text, with every line ended by \\n.
+
+    A file does not say its code page, and a short one gives no ground for a guess. They all agree
+    on digits and punctuation, so what is not Unicode is read as Western; see `spellings`.
+    """
     for start, kind in _FOREIGN.items():
         if content.startswith(start):
             raise InputError(f"{path} is {kind}, not text. Save or export it as a text file.")
     if unicode := _unicode_encoding(content):
         try:
-            text, encoding = content.decode(unicode), unicode
+            text = content.decode(unicode)
         except UnicodeDecodeError as error:
             raise InputError(
                 f"{path} starts as {unicode.upper()} text but is damaged at byte {error.start}. "
                 "Save it again, as UTF-8."
             ) from None
     else:
-        text, encoding = _first_that_fits(content.removeprefix(codecs.BOM_UTF8))
+        text = _utf8_or_western(content.removeprefix(codecs.BOM_UTF8))
     # Joined files carry marks in the middle, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data, not text. Save or export it as a text file.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text, encoding
+    return text
+
+
+def spellings(name: str) -> list[str]:
+    """`name`, and what it would have been had its file been in another code page."""
+    if name.isascii() or not all(letter in _BYTE_OF for letter in name):
+        return [name]
+    content = bytes(_BYTE_OF[letter] for letter in name)
+    pages = ("utf-8", *_CODE_PAGES, *_OLD_CODE_PAGES)
+    others = (content.decode(page, "replace") for page in pages)
+    return [name, *(other for other in others if "\ufffd" not in other)]
 
 
 def _unicode_encoding(content: bytes) -> str | None:
@@ -75,13 +92,11 @@ def _unicode_encoding(content: bytes) -> str | None:
     return None
 
 
-def _first_that_fits(content: bytes) -> tuple[str, str]:
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return content.decode(encoding), encoding
-        except UnicodeDecodeError:
-            continue
-    return content.decode("latin_1"), "latin_1"
+def _utf8_or_western(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return codecs.charmap_decode(content, "strict", _WESTERN)[0]  # type: ignore[arg-type]
 
 
 def _neighbour(path: Path) -> str:

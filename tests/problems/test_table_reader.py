@@ -61,6 +61,8 @@ def save(tmp_path):
         "t y k\n0 1.5 7\n1 -2.25\n2 30\n",
         "y\n1,5\n-2,25\n30\n",
         "Run 2, new sensor\ny [K]\n1.5\n-2.25\n30\n",
+        'A title\n""\ny\n-\n1.5\n-2.25\n30\n',
+        "```\nday,y\nMon,1.5\nTue,-2.25\nWed,30\n```\n",
         "y;\n1,5;\n-2,25;\n30;\n",
         "t,Y,y\n0,9,1.5\n1,9,-2.25\n2,9,30\n",
     ],
@@ -90,7 +92,7 @@ def test_encodings(save, encoding, name):
     [
         ("t,y\n0,\n1,NA\n2\n3,#N/A\n4,4.5\n", "y", [NAN, NAN, NAN, NAN, 4.5]),
         ("y,t\n#N/A,0\n,1\n4.5,2\n", "y", [NAN, NAN, 4.5]),
-        ('y\n""\nNaN\n2.5\n', "y", [NAN, NAN, 2.5]),
+        ('y\nNaN\n""\n2.5\n', "y", [NAN, NAN, 2.5]),
         ("day,y\n2024-01-01,\n2024-01-02,2.5\n2024-01-03,3\n", "y", [NAN, 2.5, 3]),
         ("t\ty\tz\n0\t\t5\n1\t2\t6\n", "y", [NAN, 2]),
         ("t y z\n0 1 4\n1  5\n2 3 6\n", "z", [4, 5, 6]),
@@ -117,6 +119,8 @@ def test_missing_readings_and_number_forms(save, text, column, expected):
     ("text", "column", "words"),
     [
         ("t,y\n0,1.O\n1,2.5\n2,3.5\n", "y", "line 2, column 'y': '1.O' is not a number"),
+        ("y\n#DIV/0!\n2.5\n3.5\n", "y", "line 2"),
+        ("about 1.5\n2.5\n3.5\n", 1, "line 1"),
         ("y\n1.O\n2.5\n3.5\n", "y", "line 2"),
         ("0,1.O\n1,2.5\n2,3.5\n", 2, "line 1"),
         ("y\n1.5\nERR\n3.5\n", "y", "line 3"),

@@ -1,6 +1,7 @@
 """Finding where a table's rows begin and end, and the names above them."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from hpc_hybrid.problems.tables.cells import is_missing, is_number, is_text
@@ -12,6 +13,7 @@ _UNIT = re.compile(
     r"(s|m|g|K|C|F|W|J|N|V|A|Pa|Hz|bar|mol|rad|h|d|L)"
 )
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|count)\b", re.IGNORECASE)
+_DAMAGED = re.compile(r"#.*|([a-z]+ )?[-+<>~(]?\d*[.,]\w\S*( \S+)?|[<>~]\d+")
 _MOST_METADATA = 50  # lines
 
 
@@ -60,11 +62,13 @@ def _is_row(line: str, dialect: Dialect) -> bool:
     cells = _numeric_cells(line, dialect)
     if any(map(is_text, cells)):
         return False
+    # A title with delimiters after it is no row, and neither are dashes for units.
+    if all(cell in ("", "-") for cell in cells):
+        return False
     if dialect.delimiter == SPACE and len(dialect.numeric) == dialect.width:
         # A title such as "3 sensors in steel" starts as a row would.
-        return bool(cells) and not any(map(is_text, dialect.split(line)))
-    # A title with delimiters after it is no row, and neither are dashes for units.
-    return dialect.width == 1 or not all(cell in ("", "-") for cell in cells)
+        return not any(map(is_text, dialect.split(line)))
+    return True
 
 
 def _past_metadata(content: list[str], start: int, dialect: Dialect) -> int:
@@ -97,7 +101,7 @@ def _is_damaged_row(content: list[str], k: int, dialect: Dialect) -> bool:
     """A first row with a fault or with no readings must not be skipped as a title."""
     cells = _numeric_cells(content[k], dialect)
     if dialect.width == 1:
-        return re.fullmatch(r"[-+<>]?\d*[.,]\w\S*( \S+)?", content[k].strip()) is not None
+        return _DAMAGED.fullmatch(unicodedata.normalize("NFKC", content[k]).strip(' "')) is not None
     whole = dialect.split(content[k])
     numbers = [cell for cell in cells if is_number(cell) and cell != "1"]  # 1 is also a unit
     under_header = any(
@@ -121,7 +125,7 @@ def _is_footer(line: str, dialect: Dialect) -> bool:
     if dialect.delimiter == SPACE or dialect.width == 1:
         return prose and dialect.numeric[0] == 0 and not all(map(is_number, cells[1:] or ["x"]))
     alone = not any(is_number(cell) or is_missing(cell) for cell in cells)
-    return alone and (prose or dialect.numeric[0] == 0)
+    return alone and (prose or dialect.numeric[0] == 0 or not any(map(str.isdigit, line)))
 
 
 def _names(line: str, dialect: Dialect, widths: set[int]) -> list[str]:

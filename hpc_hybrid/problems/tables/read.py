@@ -8,7 +8,13 @@ import numpy as np
 
 from hpc_hybrid.arrays import Array
 from hpc_hybrid.errors import InputError
-from hpc_hybrid.problems.tables.cells import decimal_marks, is_number, is_text, to_numbers
+from hpc_hybrid.problems.tables.cells import (
+    decimal_marks,
+    is_missing,
+    is_number,
+    is_text,
+    to_numbers,
+)
 from hpc_hybrid.problems.tables.dialect import SPACE, Dialect, detect, sample, split
 from hpc_hybrid.problems.tables.header import Layout, find_layout
 from hpc_hybrid.problems.tables.lines import Lines, sort_lines
@@ -48,7 +54,7 @@ def read_numbers(path: Path | str) -> Array:
     content = read_bytes(path)
     if content.startswith(_NPY):
         return _load(content, path, records=False).ravel()
-    lines = sort_lines(decode(content, path)[0])
+    lines = sort_lines(decode(content, path))
     rows = [split(re.sub(r'[;\[\]"]', " ", line), SPACE) for line in lines.content]
     start = next((k for k, row in enumerate(rows) if not _is_title(row)), len(rows))
     words = [(k, word) for k in range(start, len(rows)) for word in rows[k]]
@@ -106,7 +112,7 @@ def _npy_table(content: bytes, path: Path) -> Table:
 
 
 def _text_table(content: bytes, path: Path) -> Table:
-    text, encoding = decode(content, path)
+    text = decode(content, path)
     if _EXCEL_HINT.match(text):
         text = text[text.find("\n") :]
     lines = sort_lines(text)
@@ -133,8 +139,6 @@ def _text_table(content: bytes, path: Path) -> Table:
         label = f"column {names[k]!r}" if names else f"column {k + 1}"
         return to_numbers(rows.cells(k), lambda j: f"{path}, line {numbers[j]}, {label}", marks)
 
-    # In one column, an empty line just under the header may be the first reading.
-    top = lines.numbers[layout.start - 1] if width == 1 and layout.start else numbers[0]
     return Table(
         str(path),
         len(body),
@@ -143,13 +147,8 @@ def _text_table(content: bytes, path: Path) -> Table:
         names,
         other_headers=[row for row in layout.headers[1:] if len(row) <= width],
         lines=numbers,
-        empty_lines=[
-            number
-            for number in (lines.empty if width > 1 else sorted(lines.empty + lines.rulers))
-            if top < number < numbers[-1]
-        ],
+        empty_lines=_empty_lines(lines, layout, width),
         notes=_notes(lines, layout, path),
-        code_page=None if encoding.startswith("utf") else encoding,
     )
 
 
@@ -170,6 +169,19 @@ def _body(lines: Lines, layout: Layout, dialect: Dialect, path: Path) -> tuple[l
     if repeats:
         body = [line for line in body if line not in above]
     return list(body), np.delete(numbers, repeats)
+
+
+def _empty_lines(lines: Lines, layout: Layout, width: int) -> list[int]:
+    """The lines that may each stand for a row without readings."""
+    top, empty = int(lines.numbers[layout.start]), lines.empty
+    if width == 1:
+        # Under the header, "" or a dash may be the first reading, or may be spacing or a unit.
+        k = layout.start
+        while k and is_missing(lines.content[k - 1].strip(' "')):
+            k -= 1
+        top = int(lines.numbers[k - 1]) if k else 0
+        empty = sorted([*empty, *lines.rulers, *lines.numbers[k : layout.start].tolist()])
+    return [number for number in empty if top < number < lines.numbers[layout.end - 1]]
 
 
 def _notes(lines: Lines, layout: Layout, path: Path) -> list[str]:

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -12,8 +13,9 @@ import numpy as np
 
 from hpc_hybrid.arrays import Array
 from hpc_hybrid.errors import InputError
-from hpc_hybrid.problems.text import CODE_PAGES
+from hpc_hybrid.problems.text import spellings
 
+_NOTHING = re.compile("$")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 
 
@@ -28,7 +30,6 @@ class Table:
     - `lines` has the line of each row in the file, or is None for an array.
     - `empty_lines` are the lines among the rows that hold nothing. They are not rows.
     - `notes` say what was skipped or assumed, for the log.
-    - `code_page` is the encoding that was assumed, if the file is not Unicode.
     """
 
     source: str
@@ -40,7 +41,6 @@ class Table:
     lines: Array | None = None
     empty_lines: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    code_page: str | None = None
 
     @classmethod
     def of_array(cls, source: str, array: Array, names: list[str] | None = None) -> "Table":
@@ -104,23 +104,17 @@ class Table:
 
     def _matches(self, name: str) -> Iterator[list[int]]:
         """The columns that go by `name`, under ever looser rules. T and t may both be there."""
-        rules: list[Callable[[str], bool]] = [
-            lambda known: known == name.strip(),
-            lambda known: _UNIT.sub("", known) == name.strip(),
-            lambda known: _fold(known) == _fold(name),
-            lambda known: _fold(_UNIT.sub("", known)) == _fold(name),
-        ]
         for header in (self.names, *self.other_headers):
-            spellings = [[known, *self._respelt(known)] for known in header[: self.width]]
-            for rule in rules:
-                yield [k for k, forms in enumerate(spellings) if any(map(rule, forms))]
-
-    def _respelt(self, known: str) -> list[str]:
-        """A file does not say its code page. The name that is asked for tells which it was."""
-        if self.code_page is None or known.isascii():
-            return []
-        content = known.encode(self.code_page, "replace")
-        return [content.decode(page, "replace") for page in CODE_PAGES]
+            columns = [spellings(known) for known in header[: self.width]]
+            # The first spelling of each is the one that was read; the others come last.
+            for count in (1, None):
+                for fold, unit in itertools.product((str.strip, _fold), (_NOTHING, _UNIT)):
+                    wanted = set(map(fold, spellings(name)[:count]))
+                    yield [
+                        k
+                        for k, forms in enumerate(columns)
+                        if any(fold(unit.sub("", form)) in wanted for form in forms[:count])
+                    ]
 
 
 def _fold(name: str) -> str:
