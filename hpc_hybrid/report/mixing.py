@@ -106,7 +106,7 @@ def history_figure(history: dict[str, Array], warmup: int) -> Figure:
     rhat.axhline(RHAT_LIMIT, color=GREY, ls=":", label="advised limit")
     ess.axhline(ESS_LIMIT, color=GREY, ls=":")
     acceptance.set(ylabel="acceptance", ylim=(0, 1.02))
-    step_size.set(ylabel="step size", ylim=(0, None))
+    step_size.set(ylabel="step size", ylim=(0, 1.1 * step_size.get_ylim()[1]))
     rhat.set(xlabel="step", ylabel="largest R-hat")
     ess.set(xlabel="step", ylabel="smallest ESS", ylim=(0, None))
     figure.align_ylabels()

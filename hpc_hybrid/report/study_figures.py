@@ -77,6 +77,11 @@ def moments_figure(study: Study, series: dict[str, Any]) -> Figure:
                 values = np.array(found[name], float)
                 axis.plot(found["axes"][0], values, ".-" if joined else ".", c=shade, label=label)
                 axis.set(xlabel="x" if joined else "coefficient", ylabel=f"posterior {name}")
+            last = found
+    # Without the posterior's own width for scale, noise in the mean would look like a change.
+    x, mean, sd = last["axes"][0], np.array(last["mean"], float), np.array(last["sd"], float)
+    axes[0].fill_between(x, mean - sd, mean + sd, color=GREY, alpha=0.15, lw=0, label="± sd")
+    axes[1].set_ylim(bottom=0)
     legend(figure, axes, 6 if study["axis"] == "grid" else 3)
     return figure
 

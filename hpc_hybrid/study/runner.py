@@ -12,6 +12,8 @@ from hpc_hybrid.run.launch import run
 from hpc_hybrid.run.settings import Settings
 from hpc_hybrid.run.stopping import REASONS, Stopper, slurm_allowance
 from hpc_hybrid.run.world import World
+from hpc_hybrid.samplers.chains import Chains
+from hpc_hybrid.samplers.interface import Pool
 from hpc_hybrid.storage.result import Result
 from hpc_hybrid.study.cases import Case, Design, plan_cases
 from hpc_hybrid.study.folder import Folder
@@ -152,13 +154,23 @@ class Study:
         """All that the cases share. Building the cheapest finds most faults before any has run."""
         cheapest = self._cases[min(self._costs, key=self._costs.__getitem__)]
         posterior = assemble(self._define(cheapest), team.comm)
-        posterior.close()
+        try:
+            for case in self._cases.values():
+                if _problem_keys(case) == _problem_keys(cheapest):
+                    sampler = Settings.read(self._define(case).config).sampler
+                    Chains(posterior.target, sampler, 0, range(0), 1, 0, Pool())
+        finally:
+            posterior.close()
         tables = {
             name: table.model_dump(mode="json") for name, table in vars(self._settings).items()
         }
         settings = dict(_flat({**self._base.config, **tables}))
         files = {f"the SHA-256 of {name}": sha for name, sha in posterior.fingerprints.items()}
         return {key: value for key, value in settings.items() if key not in _FREE_KEYS} | files
+
+
+def _problem_keys(case: Case) -> dict[str, Any]:
+    return {key: v for key, v in case.overrides.items() if not key.startswith(("sampler.", "run."))}
 
 
 def _denser(result: Result) -> dict[str, Any] | None:
