@@ -59,7 +59,7 @@ def posterior_figure(result: Result) -> Figure:
     if result.truth is not None:
         _along(result, axis, result.truth, "x", color=RED, ls="--", label="truth")
     axis.set_ylabel("u")
-    _scale(result, axis)
+    scale_for_unknown(result, axis)
     legend(figure, [axis])
     return figure
 
@@ -84,7 +84,7 @@ def draws_figure(result: Result) -> Figure:
         if result.truth is not None:
             _along(result, axis, result.truth, "x", color=RED, ls="--", label="truth")
         axis.set(title=name, ylabel="u")
-        _scale(result, axis)
+        scale_for_unknown(result, axis)
     legend(figure, axes)
     return figure
 
@@ -114,6 +114,12 @@ def ess_figure(result: Result) -> Figure:
     return figure
 
 
+def scale_for_unknown(result: Result, axis: Any) -> None:
+    """Use a log scale if what is plotted of a positive unknown spans over two decades."""
+    if _is_wide(result, *axis.dataLim.intervaly):
+        axis.set_yscale("log")
+
+
 def even(count: int, most: int) -> Array:
     """At most `most` indices below `count`, evenly spread."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
@@ -130,10 +136,8 @@ def _along(result: Result, axis: Any, values: Array, marker: str = "o", **style:
         axis.margins(x=0)
 
 
-def _scale(result: Result, axis: Any) -> None:
-    low, high = axis.dataLim.intervaly
-    if result.config["prior"].get("transform") == "exp" and 0 < 100 * low < high:
-        axis.set_yscale("log")
+def _is_wide(result: Result, low: float, high: float) -> bool:
+    return result.config["prior"].get("transform") == "exp" and 0 < 100 * low < high
 
 
 def _maps(result: Result, axes: list[Any], fields: dict[str, Array], colours: str) -> None:
@@ -141,14 +145,13 @@ def _maps(result: Result, axes: list[Any], fields: dict[str, Array], colours: st
     values = np.concatenate(list(fields.values()))
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if values.size else (0, 1)
-    logarithmic = result.config["prior"].get("transform") == "exp" and 0 < 100 * low < high
     x, y = result.axes
     for axis, (title, field) in zip(axes, fields.items(), strict=False):
         mesh = axis.pcolormesh(
             x, y, field.reshape(result.shape).T, shading="nearest", cmap=colours, rasterized=True,
-            norm="log" if logarithmic else None, vmin=low, vmax=high,
+            norm="log" if _is_wide(result, low, high) else None, vmin=low, vmax=high,
         )  # fmt: skip
         axis.set(title=title, xlabel="x", ylabel="y", xlim=x[[0, -1]], ylim=y[[0, -1]])
         if np.ptp(x) <= 3 * np.ptp(y) <= 9 * np.ptp(x):
             axis.set_aspect("equal")
-    axes[0].figure.colorbar(mesh, ax=axes, shrink=0.8)
+    axes[0].figure.colorbar(mesh, cax=axes[-1].inset_axes([1.05, 0, 0.05, 1]))

@@ -21,15 +21,11 @@ class Fit:
         self.noise_sd = np.broadcast_to(noise_sd, observed.shape)
         self.mean = predictions.mean(axis=0)
         self.residuals = (observed - self.mean) / self.noise_sd
-        # A curve needs one rising coordinate. Several sensors or a plane are shown by number.
-        self.is_curve = (
-            coordinates is not None
-            and coordinates.size == observed.size > 2
-            and bool((np.diff(coordinates.ravel()) > 0).all())
-        )
-        self.x = np.arange(observed.size)
-        if self.is_curve and coordinates is not None:
-            self.x = coordinates.ravel()
+        # A curve needs a rising coordinate. Several sensors or a plane are shown by number.
+        numbers = np.arange(observed.size)
+        x = numbers if coordinates is None else coordinates
+        self.is_curve = bool((np.diff(x) > 0).all() and (x != numbers).any())
+        self.x = x if self.is_curve else numbers
         self._shown = slice(None, None, -(-observed.size // _MOST_DOTS))
 
     @property

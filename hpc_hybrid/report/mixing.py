@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_hybrid.arrays import Array
 from hpc_hybrid.diagnostics.autocorrelation import autocorrelation
-from hpc_hybrid.report.figures import even, point_label
+from hpc_hybrid.report.figures import even, point_label, scale_for_unknown
 from hpc_hybrid.report.style import BLUE, COLOURS, GREY, RED, legend, panels
 from hpc_hybrid.storage.result import Result
 from hpc_hybrid.storage.summary import ESS_LIMIT, RHAT_LIMIT
@@ -30,6 +30,7 @@ class Mixing:
         draws = result.draws(points, most)
         self.series = {point_label(result, at): draws[:, :, i] for i, at in enumerate(points)}
         self.series["misfit"] = result.sample_stats("misfit")[:, ::stride]
+        self._result = result
         self._spacing = stride * summary["thin"]  # steps from one draw to the next
 
     def trace_figure(self) -> Figure:
@@ -41,6 +42,7 @@ class Mixing:
             for colour, chain in zip(COLOURS, chains[np.sort(chosen)], strict=False):
                 axis.plot((shown + 1) * self._spacing, chain[shown], colour, lw=0.5, alpha=0.7)
             axis.set_ylabel(name)
+            scale_for_unknown(self._result, axis)
             axis.margins(x=0)
         axes[-1].set_xlabel("step after warm-up")
         figure.align_ylabels()

@@ -48,7 +48,7 @@ def plot_column(axis: Any, study: Study, name: str) -> None:
         axis.errorbar(x, values, np.nan_to_num(errors), capsize=2, **style)
     axis.set_ylabel(_LABELS[name])
     if name != "acceptance":
-        _logarithmic(axis, column(study, name))
+        log_scale(axis, column(study, name))
 
 
 def refinement_figure(study: Study) -> Figure:
@@ -60,7 +60,7 @@ def refinement_figure(study: Study) -> Figure:
             axis.plot(x, column(study, f"{name}_error", series), "_:", color=style["color"], ms=12)
         axis.plot([], [], "_:", color=GREY, label="Monte Carlo error")
         axis.set_ylabel(_LABELS[name])
-        _logarithmic(axis, np.append(column(study, name), column(study, f"{name}_error")))
+        log_scale(axis, np.append(column(study, name), column(study, f"{name}_error")))
     legend(figure, axes, _legend_columns(study))
     return figure
 
@@ -107,7 +107,7 @@ def _lines(axis: Any, study: Study) -> Iterator[tuple[dict[str, Any], Array, dic
         yield series, x, style | {"label": plain(series["label"])}
 
 
-def _logarithmic(axis: Any, values: Array) -> None:
+def log_scale(axis: Any, values: Array) -> None:
     """A log scale of at least a decade, so that noise is not blown up to look like a trend."""
     values = values[values > 0]
     if not values.size:

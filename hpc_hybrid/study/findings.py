@@ -124,7 +124,7 @@ def _posterior(rows: list[dict[str, Any]], found: list[Measurement | None], axis
             changes.append((show(row[axis]), change))
     if not changes:
         return "fewer than two of its cases can be compared."
-    last, (value, change) = f"{axis} = {show(usable[-1][0][axis])}", changes[-1]
+    last, (value, change) = show(usable[-1][0][axis]), changes[-1]
     if not change.within_error:
         return (
             f"from {value} to {last} the mean changes by {change.mean_change:.2g} sd and the sd by "

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from hpc_hybrid.diagnostics.autocorrelation import autocorrelation
 from hpc_hybrid.report.figures import draws_figure, posterior_figure
 from hpc_hybrid.report.fit import Fit
+from hpc_hybrid.report.study_figures import log_scale
 from hpc_hybrid.report.style import COLOURS, legend, panels, save
 from hpc_hybrid.storage.result import Result
 
@@ -41,7 +42,8 @@ def efficiency_figure(study: Path, experiment: Experiment, times: tuple[float, f
         axes[2].plot(whole.x, [autocorrelation(chains, lag + 1)[lag] for chains in points], **style)
         if trusted:
             steps = dense.summary["chains"] * dense.summary["steps"]
-            axes[3].semilogy(dense.x, 100 * dense.statistics.ess_bulk / steps, **style)
+            axes[3].plot(dense.x, 100 * dense.statistics.ess_bulk / steps, **style)
+    log_scale(axes[3], np.ravel([line.get_ydata() for line in axes[3].lines]))
     axes[2].set(xlabel="t", ylabel=f"autocorrelation at lag {LAG}")
     axes[3].set(xlabel="t", ylabel="ESS per 100 steps")
     legend(figure, axes)

@@ -56,7 +56,7 @@ def test_tells_a_sampler_that_holds_from_one_that_falls(tmp_path, capsys):
     assert study(words, tmp_path) == 0
     printed = capsys.readouterr().out
     assert "pcn: holds: slope" in printed and "rwm: falls: slope -" in printed
-    assert "pcn: from 21 on, mean and sd agree with those at grid = 401" in printed
+    assert "pcn: from 21 on, mean and sd agree with those at 401" in printed
     table = rows(tmp_path)
     assert [(row["sampler"], row["grid"], row["modes"]) for row in table] == [
         (sampler, grid, grid) for sampler in ("pcn", "rwm") for grid in ("21", "401")
@@ -104,7 +104,7 @@ def test_a_case_whose_chains_disagree_at_one_point_gets_no_number(tmp_path):
 def test_a_real_change_of_the_posterior_is_told_from_chance(tmp_path, capsys):
     words = "ode --sampler apcn --chains 8 --warmup 4000 --steps 4000 --vary noise.sd=0.1,0.3"
     study(words, tmp_path)
-    assert "apcn: from 0.1 to noise.sd = 0.3 the mean changes by" in capsys.readouterr().out
+    assert "apcn: from 0.1 to 0.3 the mean changes by" in capsys.readouterr().out
 
 
 def test_grid_modes_and_mesh_refine_on_the_same_data(tmp_path):
