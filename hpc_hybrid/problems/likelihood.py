@@ -43,5 +43,5 @@ def _compress(steps: list[Step]) -> tuple[list[Step], float]:
         return steps, 0.0
     whole = functools.reduce(lambda first, second: second.after(first), maps)
     matrix = whole.matrix if whole.dense else whole.matrix.toarray()
-    triangle = np.linalg.qr(np.column_stack([matrix, whole.offset]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, whole.offset]), mode="r"))
     return [Affine(triangle[:modes, :modes], triangle[:modes, modes])], triangle[-1, -1] ** 2 / 2

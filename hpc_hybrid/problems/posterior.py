@@ -126,9 +126,10 @@ def _from_data(
     observed = model.observed if table is None else readings(settings.data, table)
     known = np.zeros(count) if observed is None else observed
     noise = build_noise(settings.noise, known, table, parts.sources)
+    truth: Array | None
     if observed is None:
-        truth, observed, notes = *_exact_data(parts, model), [_synthetic_note(parts, count)]
-        observed = observed + noise.draw(settings.data.seed)
+        truth, exact = _exact_data(parts, model)
+        observed, notes = exact + noise.draw(settings.data.seed), [_synthetic_note(parts, count)]
     else:
         truth, notes = parts.given_truth(), [] if table is None else _data_notes(table, observed)
     predict, whitening = fuse([*parts.prior.steps(), *model.steps]), noise.whitening(observed)

@@ -79,7 +79,7 @@ class Problem:
 
     def _prior(self, prior: Mapping[str, Any] | None) -> dict[str, Any]:
         table = _keys(prior, "prior")
-        if np.ndim(table.get("mean")):
+        if np.ndim(table.get("mean", 0.0)):
             table["mean"] = self._hold("prior.mean", table["mean"])
         for kernel in ("covariance", "basis"):
             if kernel in table:

@@ -1,5 +1,6 @@
 """Numbers as people and programs write them."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -81,6 +82,8 @@ def to_numbers(cells: Sequence[str], place: Callable[[int], str], nearby: set[st
         quick = joined.replace(",", ".").replace("D", "e").split("\n")
     else:
         quick = cells
+    with contextlib.suppress(ValueError):
+        return np.fromiter(map(float, quick), np.float64, len(cells))
     values = np.empty(len(cells))
     for k, cell in enumerate(quick):
         try:

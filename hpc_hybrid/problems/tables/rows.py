@@ -97,7 +97,7 @@ def _unquoted(lines: list[str], delimiter: str, place: Place) -> list[str]:
 def _by_spaces(lines: list[str], named: int, place: Place) -> list[str]:
     """Spaces do not show an empty cell, so a short row needs another sign of which one it is."""
     # str.split would also cut at the no-break space in 1 234,5.
-    plain = not re.search('["#!\xa0\u202f\u2009]', "".join(lines))
+    plain = not any(map("".join(lines).__contains__, '"#!\xa0\u202f\u2009'))
     rows = [_SEPARATOR.join(line.split() if plain else split(line, SPACE)) for line in lines]
     counts = np.array([row.count(_SEPARATOR) for row in rows]) + 1
     width = named or int(np.bincount(counts).argmax())

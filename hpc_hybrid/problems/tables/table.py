@@ -108,13 +108,17 @@ class Table:
             columns = [spellings(known) for known in header[: self.width]]
             # The first spelling of each is the one that was read; the others come last.
             for count in (1, None):
-                for fold, unit in itertools.product((str.strip, _fold), (_NOTHING, _UNIT)):
+                for fold, unit in itertools.product((_trim, _fold), (_NOTHING, _UNIT)):
                     wanted = set(map(fold, spellings(name)[:count]))
                     yield [
                         k
                         for k, forms in enumerate(columns)
                         if any(fold(unit.sub("", form)) in wanted for form in forms[:count])
                     ]
+
+
+def _trim(name: str) -> str:
+    return name.strip()
 
 
 def _fold(name: str) -> str:
