@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Sourced by the job scripts. Nothing in here depends on the site.
+
+# run_and_requeue MOST_REQUEUES COMMAND...
+# Runs COMMAND, passes the time-limit signal on to it, and exits with its status. The job is
+# requeued only if COMMAND saved its work and stopped early, which it says with status 75.
+run_and_requeue() {
+  local most=$1 step="" status=0 signalled="" cancelled="" job=$SLURM_JOB_ID
+  shift
+  # One task of an array has the id of the whole array, and must not requeue the others.
+  [ -z "${SLURM_ARRAY_TASK_ID:-}" ] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+
+  # Bash runs a trap only between commands or in `wait`, so the step goes in the background.
+  trap 'signalled=yes; kill -USR1 "$step" 2>/dev/null || true' USR1
+  trap 'signalled=yes; cancelled=yes' TERM
+  "$@" &
+  step=$!
+  while :; do
+    signalled="" status=0
+    wait "$step" || status=$?
+    # A signal ends `wait` early, with a status above 128 that is not the step's.
+    [ -n "$signalled" ] && [ "$status" -gt 128 ] || break
+  done
+
+  [ "$status" -eq 75 ] || exit "$status"
+  # After scancel the ranks also stop with 75, and may do so before this shell is signalled.
+  local state
+  state=$(squeue --noheader --jobs "$job" --format %T) || state=RUNNING
+  if [ -n "$cancelled" ] || [ "$state" != RUNNING ]; then
+    echo "Job $job is being ended by SLURM or scancel, so it does not requeue itself." >&2
+  elif [ "${SLURM_RESTART_COUNT:-0}" -ge "$most" ]; then
+    echo "Job $job has been requeued $most times, the limit. Submit it again to go on." >&2
+  else
+    echo "Requeueing job $job." >&2
+    scontrol requeue "$job" || echo "SLURM refused. Submit the job again to go on." >&2
+  fi
+  exit 75
+}
