@@ -75,6 +75,9 @@ def line(row: Row, reference: Row) -> str:
     )
     if "whole_seconds" in row:
         text += f"\n{'  with set-up, output and diagnostics':60}{whole_rate(row):11,.0f}"
+        # The summary's seconds are by the wall clock, and all the others are CPU time.
+        if (waited := row["wall_seconds"]["total"] / row["whole_seconds"]) > 1.25:
+            text += f"  (busy machine: {waited:.1f} s of wall time a CPU second)"
     return text
 
 

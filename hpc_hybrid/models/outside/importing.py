@@ -20,6 +20,7 @@ _PACKAGE = Path(__file__).parents[2]
 # Top-level modules that came from a problem's folder. They are imported afresh each time: in a
 # notebook the file has been edited since, or the name belongs to another problem's file.
 _borrowed: set[str] = set()
+_folders: list[str] = []
 
 
 def user_error(what: str, error: BaseException, chain: int | None = None) -> ModelError:
@@ -105,11 +106,16 @@ def _importing(files: list[Path], folder: Path, target: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         raise user_error(f"Importing the model {target}", error) from error
     finally:
-        # Last on the path, the folder serves imports inside functions but hides no library.
         if str(folder) in sys.path:
             sys.path.remove(str(folder))
-        if str(folder) not in sys.path:
-            sys.path.append(str(folder))
+        _keep_on_path(str(folder))
+
+
+def _keep_on_path(folder: str) -> None:
+    """For imports inside functions: after every library, but before earlier problems' folders."""
+    if folder not in sys.path or folder in _folders:
+        _folders[:] = dict.fromkeys([folder, *_folders])
+        sys.path[:] = [entry for entry in sys.path if entry not in _folders] + _folders
 
 
 def _free_name(path: Path) -> str:

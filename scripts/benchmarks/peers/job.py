@@ -110,6 +110,7 @@ def ours(problem: str, data: Path | None, name: str, seconds: float, goal: float
                 "seconds": spent,
                 "warmup_seconds": summary["sampling_seconds"] - spent,
                 "whole_seconds": whole,
+                "wall_seconds": summary["seconds"],
                 "evaluations": evaluations,
                 "warmup_evaluations": summary["evaluations"] - evaluations,
             }

@@ -161,7 +161,7 @@ def test_siblings_are_imported_and_listed_for_each_folder(tmp_path, target):
         from physics.laws import SCALE
         def forward(u):
             import late_helper
-            return SCALE * u[:late_helper.COUNT]
+            return SCALE * late_helper.SCALE * u[:3]
     """
     for scale in 2, 3:
         folder = tmp_path / str(scale)
@@ -170,12 +170,12 @@ def test_siblings_are_imported_and_listed_for_each_folder(tmp_path, target):
             "physics/__init__.py": "",
             "physics/laws.py": "from .constants import SCALE",
             "physics/constants.py": f"SCALE = {scale}",
-            "late_helper.py": "COUNT = 3",
+            "late_helper.py": f"SCALE = {scale}",
         }
         for name, text in {**files, "plots.py": ""}.items():
             (folder / name).write_text(text)
         model = from_file(folder, source, target)
-        assert np.array_equal(model.steps[0](ROWS), scale * ROWS[:, :3])
+        assert np.array_equal(model.steps[0](ROWS), scale**2 * ROWS[:, :3])
         assert {str(file.relative_to(folder)) for file in model.files} == {"model.py", *files}
 
 
