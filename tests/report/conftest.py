@@ -33,7 +33,8 @@ FLAGS = (
 @pytest.fixture
 def browse(tmp_path_factory):
     """What Chromium shows of a page that is moved away from its figures, on a phone's width."""
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    names = ("chromium", "chromium-browser", "google-chrome")
+    browser = next(filter(None, map(shutil.which, names)), None)
     assert browser, "These tests need Chromium on the PATH: apt-get install chromium"
 
     def look(page):
