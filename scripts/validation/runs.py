@@ -1,0 +1,51 @@
+"""What the checks of whole runs share: starting the program, and comparing result files."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+
+from hpc_hybrid.storage.records import SERIES
+
+ROOT = Path(__file__).resolve().parents[2]
+PROGRAM = [sys.executable, "-m", "hpc_hybrid"]
+ENVIRONMENT = {
+    **os.environ,
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+
+
+def mpiexec(ranks: int) -> list[str]:
+    """The words that start this many ranks, however few cores there are."""
+    return ["mpiexec", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+
+
+def succeed(*words: str | Path, folder: Path, seconds: float = 600) -> str:
+    """Run a command in `folder` and return its output. Raises with its messages if it fails."""
+    done = subprocess.run(
+        words,
+        cwd=folder,
+        env=ENVIRONMENT | {"TMPDIR": str(folder)},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=seconds,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(map(str, words))} gave {done.returncode}:\n{done.stderr}")
+    return done.stdout
+
+
+def same_draws(first: Path, second: Path) -> bool:
+    """Whether both files have draws, and these and their statistics agree bit for bit."""
+    with h5py.File(first) as one, h5py.File(second) as other:
+        return all(
+            one[name].size
+            and one[name].shape == other[name].shape
+            and one[name][()].tobytes() == other[name][()].tobytes()
+            for name in SERIES
+        )
