@@ -55,6 +55,8 @@ class Parts:
     def given_truth(self) -> Array | None:
         """The grid values in data.truth."""
         name = self.settings.data.truth
+        if isinstance(name, list):
+            return self.on_grid(np.array(name), "data.truth")
         return None if name is None else self.on_grid(self.sources.numbers(name), name)
 
     def on_grid(self, values: Array, source: str) -> Array:

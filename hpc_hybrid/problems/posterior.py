@@ -154,7 +154,7 @@ def _exact_data(parts: Parts, model: Model) -> tuple[Array, Array]:
 
 def _synthetic_note(parts: Parts, count: int) -> str:
     data = parts.settings.data
-    origin = data.truth or "a draw of the prior"
+    origin = "data.truth" if isinstance(data.truth, list) else data.truth or "a draw of the prior"
     return f"Data: {count} synthetic observations, made from {origin} (data.seed = {data.seed})."
 
 

@@ -34,7 +34,7 @@ class DataSettings(Section):
     file: str | None = Field(None, min_length=1)
     column: Column | Annotated[list[Column], Field(min_length=1)] | None = None
     coordinates: Column | None = None
-    truth: str | None = Field(None, min_length=1)
+    truth: str | list[float] | None = Field(None, min_length=1)
     synthetic: bool = False
     seed: int = Field(0, ge=0)
 
