@@ -17,6 +17,8 @@ _MARKS = {
     measure.TOO_SHORT: f"too short to give an ESS, which takes at least {measure.LEAST_ESS} "
     f"effective samples and {measure.LEAST_ESS_PER_CHAIN} a chain. Use more --steps, in a new "
     "folder",
+    measure.ROUGH: f"rough: R-hat is above {measure.RHAT_LIMIT}, so the ESS is only a guide and "
+    "counts in no verdict. Use more --steps, in a new folder",
     measure.NOT_CONVERGED: f"not converged: R-hat is above {measure.LARGEST_RHAT}, so no ESS is "
     "given. Use more --warmup and --steps, in a new folder",
     UNFINISHED: "unfinished. The command that started the study continues it",
@@ -87,7 +89,8 @@ def _mesh_verdict(rows: list[dict[str, Any]], axis: str) -> dict[str, Any]:
     if len(rows) < 2:
         return {"verdict": "", "efficiency": ""}
     columns = (axis, "ess_per_100_steps", "ess_per_100_steps_error")
-    verdict = judge(*([row[column] for row in rows] for column in columns))
+    counted = [row if row["status"] == OK else row | {columns[1]: math.nan} for row in rows]
+    verdict = judge(*([row[column] for row in counted] for column in columns))
     return {
         "verdict": verdict.word,
         "efficiency": f"{verdict.word}: {verdict.sentence}",

@@ -11,8 +11,11 @@ from hpc_hybrid.arrays import Array
 from hpc_hybrid.diagnostics.autocorrelation import effective_size
 from hpc_hybrid.diagnostics.convergence import FEWEST_DRAWS, diagnose
 from hpc_hybrid.storage.result import Result
+from hpc_hybrid.storage.summary import RHAT_LIMIT
 
 OK, TOO_SHORT, NOT_CONVERGED, UNFINISHED = "ok", "too short", "not converged", "unfinished"
+# A rough case has an ESS to show, but its chains do not agree well enough for it to count.
+ROUGH = "rough"
 LEAST_ESS, LEAST_ESS_PER_CHAIN, LARGEST_RHAT = 100, 25, 1.05
 
 # Thinning hides a share 1 - r / artanh(r) of the ESS of a chain with one time scale, where r is
@@ -59,11 +62,12 @@ def measure(result: Result, dense: Result) -> Measurement:
     summary, model = result.summary, result.config["model"]
     steps = summary["chains"] * summary["steps"]
     status = _status(dense.summary)
-    if status == OK and result.summary["draws"] >= 100 and _status(summary) == NOT_CONVERGED:
-        status = NOT_CONVERGED
+    # A repeat is the start of the same chains, so whether they agree is judged on the whole run.
+    if status in (OK, ROUGH) and summary["draws"] >= 100 and _status(summary) != TOO_SHORT:
+        status = _status(summary)
     rate = error = math.nan
     errors = np.full((2, result.mean.size), np.nan)
-    if status == OK:
+    if status in (OK, ROUGH):
         seen = dense.summary
         rate = seen["ess_median"] / (seen["chains"] * seen["draws"] * seen["thin"])
         moving = np.flatnonzero(dense.sd > 0)
@@ -119,9 +123,11 @@ def relative_error(draws: Array, ess: float) -> float:
 
 def _status(summary: dict[str, Any]) -> str:
     ess, rhat = summary["ess_median"], summary["rhat_max"]
-    if ess is None or rhat is None or ess < max(LEAST_ESS, LEAST_ESS_PER_CHAIN * summary["chains"]):
+    if ess is None or rhat is None or ess < max(# A rough case has an ESS to show, but its chains do not agree well enough for it to count.
+ROUGH = "rough"
+LEAST_ESS, LEAST_ESS_PER_CHAIN * summary["chains"]):
         return TOO_SHORT
-    return OK if rhat <= LARGEST_RHAT else NOT_CONVERGED
+    return OK if rhat <= RHAT_LIMIT else ROUGH if rhat <= LARGEST_RHAT else NOT_CONVERGED
 
 
 def _acceptance_error(result: Result) -> float:

@@ -58,8 +58,7 @@ def case_table(rows: list[dict[str, Any]], varied: list[str]) -> list[list[str]]
                 if f"model.{key}" not in varied and f"prior.{key}" not in varied
             },
             "acceptance": _number(row["acceptance"], ".3f"),
-            "ESS/100 steps": with_error(row["ess_per_100_steps"], row["ess_per_100_steps_error"])
-            or row["status"],
+            "ESS/100 steps": _rate(row),
             "ESS/s": _number(
                 row["ess_per_second"], ",.0f" if row["ess_per_second"] > 10 else ".2g"
             ),
@@ -71,6 +70,11 @@ def case_table(rows: list[dict[str, Any]], varied: list[str]) -> list[list[str]]
     ]
     used = [name for name in lines[0] if any(line[name] for line in lines)]
     return [used, *([line[name] for name in used] for line in lines)]
+
+
+def _rate(row: dict[str, Any]) -> str:
+    figure = with_error(row["ess_per_100_steps"], row["ess_per_100_steps_error"])
+    return figure if row["status"] == "ok" else f"{figure} {row['status']}".strip()
 
 
 def as_text(findings: dict[str, Any]) -> str:
