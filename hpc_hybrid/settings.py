@@ -36,6 +36,17 @@ def suggest(word: str, choices: Iterable[str], prefix: str = "") -> str:
     return f"{guess}The choices are: {', '.join(names)}."
 
 
+def dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested tables as one, with keys such as "prior.length"."""
+    flat: dict[str, Any] = {}
+    for name, value in tables.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{name}.{key}": entry for key, entry in dotted(value).items()}
+        else:
+            flat[name] = value
+    return flat
+
+
 def parse(section: type[S], table: Any, name: str) -> S:
     """Check `table`, the problem file's [name], or raise an InputError that names the key."""
     if not isinstance(table, Mapping):

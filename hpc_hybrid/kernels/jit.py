@@ -17,13 +17,8 @@ import numba
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it. Python cannot call it."""
-    return numba.njit(
-        function,
-        forceinline=True,
-        error_model="numpy",
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )
+    no_wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, forceinline=True, error_model="numpy", **no_wrappers)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

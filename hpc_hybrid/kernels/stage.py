@@ -65,7 +65,8 @@ class Stage:
 
     @functools.cached_property
     def _direct(self) -> tuple[Any, Array, Array]:
-        return _PROTOTYPE(self._function().address), *map(lane_array, (self.inputs, self.outputs))
+        function = _PROTOTYPE(self._function().address)
+        return function, lane_array(self.inputs), lane_array(self.outputs)
 
     def __call__(self, rows: Array, first_chain: int = NO_CHAIN) -> Array:
         """Map each row of (count, inputs). With `first_chain`, row k belongs to that chain + k."""
@@ -98,7 +99,7 @@ class Callback(Stage):
         @functools.lru_cache(maxsize=64)
         def view(address: int, rows: int) -> Array:
             memory = (ctypes.c_double * (rows * LANES)).from_address(address)
-            return np.frombuffer(memory).reshape(rows, LANES).T
+            return np.ctypeslib.as_array(memory).reshape(rows, LANES).T
 
         def enter(context: int, x: int, y: int, active: int, first_chain: int) -> int:
             try:

@@ -1,6 +1,6 @@
 """What is to be sampled: a problem's checked settings, before any data are read."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from hpc_hybrid.problems.overrides import nest, overlay, parse_override
 from hpc_hybrid.problems.problem import Problem
 from hpc_hybrid.problems.problem_file import BUILTIN, builtin_names, read_problem_file
 from hpc_hybrid.problems.sections import PROBLEM_TABLES, RUN_KEYS, Settings, check_tables
-from hpc_hybrid.settings import suggest
+from hpc_hybrid.settings import dotted, suggest
 
 __all__ = ["Definition", "define", "parse_override", "restore"]
 
@@ -146,7 +146,7 @@ def _described(problem: Problem) -> dict[str, Any]:
 
 
 def _refuse_changes(source: Path | str, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
-    before, after = dict(_flat(old)), dict(_flat(new))
+    before, after = dotted(old), dotted(new)
     for key in sorted(before | after):
         if before.get(key) != after.get(key):
             was, now = (repr(keys[key]) if key in keys else "not set" for keys in (before, after))
@@ -154,11 +154,3 @@ def _refuse_changes(source: Path | str, old: Mapping[str, Any], new: Mapping[str
                 f"{source} has changed since the run began: {key} was {was} and is now {now}. "
                 "Put it back to continue the run, or start a new one."
             )
-
-
-def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value

@@ -13,6 +13,7 @@ from hpc_hybrid.errors import InputError
 from hpc_hybrid.report.run_page import run_content
 from hpc_hybrid.report.study_page import read_study, study_content
 from hpc_hybrid.report.style import Content, save
+from hpc_hybrid.settings import dotted
 from hpc_hybrid.storage.result import Result
 from hpc_hybrid.version import __version__
 
@@ -51,7 +52,7 @@ def _write(content: Content, source: Path, page: Path) -> list[Path]:
         images={
             name: base64.b64encode(png.read_bytes()).decode() for name, (png, _) in files.items()
         },
-        settings=list(_flatten(content.settings)),
+        settings=list(_shown(content.settings)),
         source=source.resolve().name,
         folder=folder.name,
         version=__version__,
@@ -60,10 +61,8 @@ def _write(content: Content, source: Path, page: Path) -> list[Path]:
     return [page, *(path for pair in files.values() for path in pair)]
 
 
-def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        elif value is not None:
+def _shown(settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for key, value in dotted(settings).items():
+        if value is not None:
             text = json.dumps(value, ensure_ascii=False)
-            yield prefix + key, text if len(text) <= 400 else text[:400] + " …"
+            yield key, text if len(text) <= 400 else text[:400] + " …"

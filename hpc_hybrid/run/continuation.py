@@ -1,7 +1,7 @@
 """What may and may not change when a run is continued."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from hpc_hybrid.problems.definition import Definition
 from hpc_hybrid.run.monitor import worst
 from hpc_hybrid.run.settings import RULE_ALLOWANCE, Plan, Settings, StopSettings
 from hpc_hybrid.samplers.interface import State
-from hpc_hybrid.settings import parse, suggest
+from hpc_hybrid.settings import dotted, parse, suggest
 from hpc_hybrid.storage.records import Progress
 
 CHANGEABLE = (
@@ -55,7 +55,7 @@ def inherit_lengths(config: Mapping[str, Any], saved: Progress) -> dict[str, Any
 
 def refuse_changed_settings(path: Path, saved: Progress, config: dict[str, Any]) -> None:
     """Raise InputError, naming the key, if `config` is not that of the saved run."""
-    old, new = dict(_flat(saved.config)), dict(_flat(config))
+    old, new = dotted(saved.config), dotted(config)
     if ("coarse" in saved.config) != ("coarse" in config):
         raise InputError(f"{path} was started with another [coarse] table. {_START_OVER}")
     # A key that only one side has is the default of another version.
@@ -110,11 +110,3 @@ def _meets(saved: Progress, stop: StopSettings) -> bool:
         return False
     figures = worst(saved.statistics)
     return stop.met(figures["ess_bulk_min"], figures["rhat_max"], saved.config["run"]["chains"])
-
-
-def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value

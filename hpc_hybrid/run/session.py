@@ -99,7 +99,7 @@ class Session:
             chains,
             recorder,
             Ledger(self._opening_progress(), self.began),
-            self.lock and Store(self.path, self._header(recorder), run.chains, self.lock),
+            Store(self.path, self._header(recorder), run.chains, self.lock) if self.lock else None,
             live_folder(self.path),
             self.writer,
             self.settings.output.checkpoint_seconds,

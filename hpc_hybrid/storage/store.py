@@ -59,8 +59,11 @@ class Store:
             write_progress(file, progress)
             file.attrs.update(run_id=self._header.run_id, working_file=json.dumps(self.places))
         staged = self.folder / "checkpoint.new"
-        staged.write_bytes(image.getbuffer())
-        self._replace(staged, checkpoint_path(self.path))
+        try:
+            staged.write_bytes(image.getbuffer())
+            self._replace(staged, checkpoint_path(self.path))
+        finally:
+            staged.unlink(missing_ok=True)
         self._remove_working_files(keep=self.working_file)
 
     def announce(self, progress: Progress) -> None:

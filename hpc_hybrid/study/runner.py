@@ -1,7 +1,7 @@
 """Running the cases of a study that have not finished yet."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from hpc_hybrid.run.stopping import REASONS, Stopper, slurm_allowance
 from hpc_hybrid.run.world import World
 from hpc_hybrid.samplers.chains import Chains
 from hpc_hybrid.samplers.interface import Pool
+from hpc_hybrid.settings import dotted
 from hpc_hybrid.storage.result import Result
 from hpc_hybrid.study.cases import Case, Design, plan_cases
 from hpc_hybrid.study.folder import Folder
@@ -164,7 +165,8 @@ class Study:
         tables = {
             name: table.model_dump(mode="json") for name, table in vars(self._settings).items()
         }
-        settings = dict(_flat({**self._base.config, **tables}))
+        keys = dotted({**self._base.config, **tables})
+        settings = {key: value for key, value in keys.items() if value is not None}
         files = {f"the SHA-256 of {name}": sha for name, sha in posterior.fingerprints.items()}
         return {key: value for key, value in settings.items() if key not in _FREE_KEYS} | files
 
@@ -179,11 +181,3 @@ def _denser(result: Result) -> dict[str, Any] | None:
         return None
     steps = min(summary["steps"], thin * max(_DENSE_DRAWS // summary["chains"], _DENSE_LENGTH))
     return {"run.thin": thin, "run.steps": steps, "stop.ess": "none", "stop.rhat": "none"}
-
-
-def _flat(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
-        elif value is not None:
-            yield prefix + key, value

@@ -1,0 +1,61 @@
+"""The Python interface, alone and under mpiexec."""
+
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+import hpc_hybrid
+from tests.run.harness import assert_same_draws
+from tests.support import mpiexec
+
+SCRIPT = """
+import numpy as np, hpc_hybrid
+problem = hpc_hybrid.Problem(
+    model=lambda u: u[::5], data=[0.1, 0.4, 0.2], noise=0.1,
+    grid={"interval": [0, 1], "points": 11}, prior={"kernel": "matern", "nu": 2.5, "length": 0.5},
+)
+"""
+
+
+def test_a_result_gives_moments_quantiles_predictions_plots_and_arviz(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope, handler = {}, signal.getsignal(signal.SIGINT)
+    exec(SCRIPT, scope)
+    result = hpc_hybrid.sample(scope["problem"], steps=1000)
+    assert not list(tmp_path.iterdir()) and signal.getsignal(signal.SIGINT) is handler
+    assert result.summary["sampler"] == "informed" and result.summary["converged"]
+    draws = result.draws()
+    np.testing.assert_allclose(result.mean, draws.mean((0, 1)))
+    np.testing.assert_allclose(result.sd, draws.std((0, 1), ddof=1))
+    np.testing.assert_allclose(result.quantile([0.1, 0.9]), np.quantile(draws, [0.1, 0.9], (0, 1)))
+    np.testing.assert_array_equal(result.draws([3, 1], most=300), draws[:, ::4][..., [3, 1]])
+    assert np.isin(result.predictions[:, 0].round(9), draws[..., 0].round(9)).all()
+    misfit = 0.5 * np.square((draws[..., ::5] - result.observed) / 0.1).sum(axis=2)
+    np.testing.assert_allclose(result.sample_stats("misfit"), misfit, atol=1e-9)
+    np.testing.assert_array_equal(result.to_arviz().posterior.u, draws)
+    result.plot(tmp_path / "u.png")
+    assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_run_that_has_not_converged_warns():
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        hpc_hybrid.sample("ode", sampler="pcn", warmup=10, steps=50)
+
+
+def test_one_script_runs_under_mpiexec_and_on_the_callers_communicators(tmp_path):
+    (tmp_path / "script.py").write_text(
+        SCRIPT + "from mpi4py import MPI\n"
+        "world = MPI.COMM_WORLD\n"
+        "mean = hpc_hybrid.sample(problem, steps=200).mean\n"
+        "half = world.Split(world.rank // 2)\n"
+        "name = f'{world.rank // 2}.h5'\n"
+        "hpc_hybrid.sample(problem, steps=100, output=name, comm=half)\n"
+        "result = hpc_hybrid.sample(problem, steps=200, output=name, comm=half, resume=True)\n"
+        "assert result.summary['ranks'] == half.size and np.array_equal(result.mean, mean)\n"
+    )
+    done = mpiexec(3, sys.executable, "script.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert_same_draws(tmp_path / "0.h5", tmp_path / "1.h5")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0.h5", "1.h5", "script.py"]
