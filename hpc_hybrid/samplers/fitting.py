@@ -37,8 +37,8 @@ def refit(
     mapped = _improve(Reference.gaussian(0 * sd, plain.covariance / np.outer(sd, sd)), x)
     mapped = mapped.focused(sd[:, None] * directions, informed).with_likeliest_tails(x)
     stretch = log_slopes(tables)[np.arange(len(sd)), cells].sum(axis=1).mean()
-    # Akaike's allowance for what some five more numbers in each mode would gain from noise alone.
-    if mapped.log_likelihood(x) - stretch > plain.log_likelihood(z) + np.sum(5 / effective):
+    # Tables fitted to n Gaussian draws gain about 7/n in each mode, from the noise alone.
+    if mapped.log_likelihood(x) - stretch > plain.log_likelihood(z) + np.sum(10 / effective):
         used = replace(mapped, tables=tables)
     if informed <= MOST_DIRECTIONS:
         a = used.whiten(x if len(used.tables) else z)

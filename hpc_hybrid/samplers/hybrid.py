@@ -9,7 +9,9 @@ The pre-run, the choice of J and the radius R are in adaptive.py, and Σ is in m
 
 import math
 
-from hpc_hybrid.kernels.stage import Stage, stage_function
+import numpy as np
+
+from hpc_hybrid.kernels.stage import Stage, reals, stage_function
 from hpc_hybrid.kernels.vector import LANES, Pointer, fma, load, skip, splat, store
 from hpc_hybrid.samplers.adaptive import AdaptiveSampler
 from hpc_hybrid.samplers.bank import CORRECTION, STEP_SIZE, Bank, Z
@@ -21,11 +23,11 @@ from hpc_hybrid.samplers.pcn import pcn_move
 def _propose(context: Pointer, chain: Pointer, trial: Pointer, step: int, _: int) -> int:
     modes, adapted, factor = context[0], context[1], skip(chain, context[2] * LANES)
     beta, noise = load(chain, STEP_SIZE), skip(trial, Z * LANES)
-    squares_lost = splat(0.0)
+    stride, squares_lost = reals(context, 3)[0] * beta, splat(0.0)
     # From the last row up, because row j of L needs the ξ that z'_0 … z'_j will replace.
     for j in range(adapted - 1, -1, -1):
         old = load(chain, Z + j)
-        new = fma(beta, dot(skip(factor, triangle(j) * LANES), noise, j + 1), old)
+        new = fma(stride, dot(skip(factor, triangle(j) * LANES), noise, j + 1), old)
         store(trial, Z + j, new)
         squares_lost = fma(old - new, old + new, squares_lost)
     pcn_move(chain, trial, beta, Z + adapted, Z + modes)
@@ -39,7 +41,14 @@ class Hybrid(AdaptiveSampler):
     full_covariance = True
 
     def proposal(self, bank: Bank) -> Stage:
-        return Stage(_propose, 0, 0, self.modes, self.adapted, bank.row["factor"])
+        return Stage(
+            _propose, 0, 0, self.modes, self.adapted, bank.row["factor"], np.array([self._stretch])
+        )
 
     def first_step_size(self) -> float:
         return 2.38 / math.sqrt(self.adapted)  # the best one for a Gaussian posterior
+
+    @property
+    def _stretch(self) -> float:
+        """A factor on L. Screening makes bolder steps pay than β ≤ 1 allows when J is small."""
+        return max(1.0, 3.6 / math.sqrt(self.adapted)) if self.setup.screened else 1.0

@@ -16,7 +16,7 @@ SHORTEST_WINDOW = 100
 MOST_SNAPSHOT_NUMBERS = 2**21
 MOST_LINE_MODES = 128
 # Above this share of an independent draw's squared jump, leaps need no help.
-GOOD_LEAP = 0.7
+GOOD_LEAP = 0.8
 # Successive Fibonacci numbers: stepping by one modulo the other spreads each move most evenly.
 _PERIOD = 6765
 _INTERLEAVING = np.arange(_PERIOD) * 4181 % _PERIOD

@@ -35,9 +35,9 @@ from hpc_hybrid.samplers.bank import (
     Z,
 )
 
-# One proposal in a hundred survives the screening however the cheap model rates it, so that a
+# One proposal in 500 survives the screening however the cheap model rates it, so that a
 # poor cheap model slows a chain but cannot trap it.
-SCREEN_LIMIT = math.log(100.0)
+SCREEN_LIMIT = math.log(500.0)
 
 
 @inline

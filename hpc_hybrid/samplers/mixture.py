@@ -18,7 +18,7 @@ MOST_COMPONENTS = 16
 MOST_DRAWS = 4096
 # The weight of a component as wide as the whole posterior, for what the draws have missed.
 DEFENSIVE_WEIGHT = 0.1
-LEAST_GAIN = 0.05  # in the mean log density of draws that were not fitted
+LEAST_GAIN = 0.015  # in the mean log density of draws that were not fitted
 
 # The rows of the scratch array that the stage shares with its caller.
 LEVEL, LOG_RATIO = range(2)

@@ -34,7 +34,7 @@ class Reference:
         variances, axes = np.linalg.eigh(covariance)
         sds = np.sqrt(np.maximum(variances, 1e-16 * variances[-1]))
         whitening = np.ascontiguousarray((axes / sds).T)
-        return cls(centre, axes * sds, whitening, len(centre), len(centre) + 8)
+        return cls(centre, axes * sds, whitening, len(centre), 3 * len(centre) + 16)
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], prefix: str) -> "Reference":
@@ -66,7 +66,7 @@ class Reference:
         """The same Gaussian, with a rotated so that its first k numbers fix directions[:, :k]ᵀx."""
         rotation = np.linalg.qr(self.frame.T @ directions)[0]
         frame, whitening = self.frame @ rotation, rotation.T @ self.whitening
-        return Reference(self.centre, frame, whitening, informed, informed + 8)
+        return Reference(self.centre, frame, whitening, informed, 3 * informed + 16)
 
     def with_likeliest_tails(self, x: Array) -> "Reference":
         """With the degrees of freedom that suit the rows of x, short of Gaussian tails.

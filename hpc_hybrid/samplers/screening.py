@@ -11,7 +11,7 @@ from hpc_hybrid.kernels.affine import Affine
 from hpc_hybrid.kernels.pipeline import half_square, pipeline
 from hpc_hybrid.kernels.stage import Stage, call, reals, stage_function
 from hpc_hybrid.kernels.vector import Pointer, lane_array, load, store
-from hpc_hybrid.samplers.derivatives import NEGLIGIBLE_CURVATURE, Differences
+from hpc_hybrid.samplers.derivatives import NEGLIGIBLE_CURVATURE, Differences, leading_count
 from hpc_hybrid.samplers.interface import Target
 from hpc_hybrid.samplers.peaks import Peak
 
@@ -27,12 +27,20 @@ def model_pair(target: Target) -> tuple[Stage, Stage]:
 
 def fit_bias(target: Target, differences: Differences, peak: Peak) -> Array:
     """[B | b], so that the true stage is the cheap one plus B z + b near the peak."""
-    modes = range(peak.constrained_modes(NEGLIGIBLE_CURVATURE))
-    values, slopes = [], []
+    fine, coarse = model_pair(target)
     with np.errstate(all="ignore"):
-        for stage in model_pair(target):
-            values.append(differences.evaluate(stage, peak.z[None])[0])
-            slopes.append(differences.slopes(stage, peak.z, values[-1], modes, central=True))
+        values = [differences.evaluate(stage, peak.z[None])[0] for stage in (fine, coarse)]
+        # A coarse mesh aliases modes that the true model hardly feels, so it needs more of them.
+        felt = np.sum(differences.jacobian(coarse, peak.z, values[1], central=False) ** 2, axis=1)
+        sizes = (
+            leading_count(felt, NEGLIGIBLE_CURVATURE),
+            peak.constrained_modes(NEGLIGIBLE_CURVATURE),
+        )
+        modes = range(max(sizes))
+        slopes = [
+            differences.slopes(stage, peak.z, value, modes, central=True)
+            for stage, value in zip((fine, coarse), values, strict=True)
+        ]
         matrix = (slopes[0] - slopes[1]).T
         bias = np.column_stack([matrix, values[0] - values[1] - matrix @ peak.z[: len(modes)]])
     return bias if np.isfinite(bias).all() else np.zeros_like(bias)

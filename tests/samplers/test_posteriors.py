@@ -1,0 +1,183 @@
+"""Every sampler against known posteriors, with broken samplers as controls."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hpc_hybrid.diagnostics.convergence import diagnose
+from hpc_hybrid.kernels.affine import Affine
+from hpc_hybrid.kernels.pipeline import half_square, pipeline
+from hpc_hybrid.kernels.stage import Callback, Stage, call, reals, stage_function
+from hpc_hybrid.kernels.vector import load, store
+from hpc_hybrid.samplers import informed_tuning
+from hpc_hybrid.samplers.bank import CORRECTION, Z
+from hpc_hybrid.samplers.chains import sampler_class
+from hpc_hybrid.samplers.settings import SAMPLERS
+from tests.samplers.known_answers import (
+    LIMIT,
+    banana,
+    by_quadrature,
+    linear_gaussian,
+    long_tailed,
+    python_target,
+    two_peaks,
+    warmed,
+    worst_error,
+)
+
+every_sampler = pytest.mark.parametrize("name", SAMPLERS)
+
+
+def error(known, steps=20_000, **settings):
+    run = warmed(known.target, **settings)
+    return worst_error(known, run.advance(steps, steps // 2000))
+
+
+@pytest.fixture(scope="module")
+def curved():
+    return banana()
+
+
+@every_sampler
+@pytest.mark.parametrize("start", ["mode", "prior"])
+def test_linear_gaussian_with_a_prior_mean(name, start):
+    assert error(linear_gaussian(), name=name, start=start, adapted_modes=3) < LIMIT
+
+
+@every_sampler
+def test_non_gaussian_by_quadrature(name, curved):
+    assert error(curved, name=name, steps=40_000) < LIMIT
+
+
+@every_sampler
+def test_delayed_acceptance_gives_the_fine_posterior(name):
+    known = linear_gaussian(coarse_error=0.15)
+    run = warmed(known.target, name=name, adapted_modes=3)
+    before = run.tally()
+    assert worst_error(known, run.advance(40_000, 20)) < LIMIT
+    after = run.tally()
+    assert (after.coarse_evaluations - before.coarse_evaluations == 40_000).all()
+    solves = after.evaluations - before.evaluations
+    assert (after.accepted <= solves).all()
+    assert (solves < 40_000).all()
+
+
+def test_the_coarse_posterior_would_fail():
+    known = linear_gaussian(coarse_error=0.15)
+    coarse = known.target.coarse_residual
+    wrong = replace(known.target, misfit=pipeline([coarse, half_square(3)]), residual=coarse)
+    assert error(replace(known, target=replace(wrong, coarse_residual=None))) > LIMIT
+
+
+def test_a_coarse_misfit_that_is_invalid_on_half_the_posterior(curved):
+    def cheap(z, chains):
+        return np.where(z[:, :1] > 0.5, np.nan, 0.5 * z[:, 1:2] ** 2)
+
+    target = replace(curved.target, residual=None, coarse_misfit=Callback(cheap, 4, 1))
+    assert error(replace(curved, target=target), steps=3000) < LIMIT
+
+
+@stage_function
+def _spoilt(context, chain, trial, step, unused):
+    noise, correction = reals(context, 1)[0], reals(context, 1)[1]
+    store(trial, Z + 1, noise * load(trial, Z + 1))
+    call(context[0], chain, trial, step, 0)
+    store(trial, CORRECTION, correction * load(trial, CORRECTION))
+    return 0
+
+
+@pytest.mark.parametrize(
+    ("name", "noise", "correction"),
+    [
+        *[(name, 1.1, 1.0) for name in ("pcn", "cn", "apcn", "informed")],
+        *[(name, 1.0, 0.9) for name in ("rwm", "hybrid", "informed")],
+    ],
+)
+def test_a_slightly_broken_sampler_fails(name, noise, correction, monkeypatch):
+    kind, alive = sampler_class(name), []
+    sound = kind.proposal
+
+    def broken(self, bank):
+        alive.append(sound(self, bank))
+        return Stage(_spoilt, 0, 0, alive[-1].handle, np.array([noise, correction]))
+
+    monkeypatch.setattr(kind, "proposal", broken)
+    assert error(linear_gaussian(), name=name, adapted_modes=3) > LIMIT
+
+
+@pytest.mark.parametrize("name", ["informed", "hybrid"])
+def test_without_a_residual(name, curved):
+    assert error(curved.without_residual(), name=name) < LIMIT
+
+
+def test_a_posterior_that_ends_where_the_model_is_invalid():
+    def misfit(z):
+        # Between two nodes of the quadrature, which is then of second order.
+        return np.where(z[:, 0] < 0.01, np.nan, 2 * (z[:, 0] - z[:, 1]) ** 2)
+
+    assert error(by_quadrature(python_target(3, misfit)), steps=2000, warmup=1000) < LIMIT
+
+
+@pytest.mark.parametrize("move", ["leap", "draw", "walk", "line"])
+def test_each_informed_move_alone_with_maps_and_a_mixture(move, curved, monkeypatch):
+    def only(jumps, *_):
+        kinds = np.array(["leap", "draw", "walk", *["line"] * (len(jumps) - 3)])
+        return (kinds == move) / np.sum(kinds == move)
+
+    monkeypatch.setattr(informed_tuning, "choose_shares", only)
+    monkeypatch.setattr(informed_tuning, "GOOD_LEAP", np.inf)
+    run = warmed(curved.target, warmup=8000)
+    assert run.describe()["marginal_maps"]
+    assert run.describe()["mixture_components"]
+    assert worst_error(curved, run.advance(20_000, 10)) < LIMIT
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: banana(width=0.1), long_tailed], ids=["banana", "long-tailed"]
+)
+def test_informed_is_right_and_beats_hybrid_far_from_a_gaussian(make):
+    known, least = make(), {}
+    for name in ("hybrid", "informed"):
+        draws = warmed(known.target, name=name).advance(10_000, 5)
+        statistics = diagnose(np.ascontiguousarray(draws.z.transpose(2, 0, 1)))
+        least[name] = min(statistics.ess_bulk.min(), statistics.ess_tail.min())
+    assert worst_error(known, draws) < LIMIT
+    assert least["informed"] > least["hybrid"]
+
+
+def test_informed_weighs_two_peaks_rightly():
+    known = two_peaks(noise=0.2)
+    run = warmed(known.target)
+    assert worst_error(known, run.advance(20_000, 10)) < LIMIT
+    assert "2 separate modes" in run.warnings()[0]
+
+
+@pytest.mark.parametrize("name", ["informed", "hybrid"])
+def test_narrow_peaks_far_apart_are_not_pooled_out_of_sight(name):
+    run = warmed(two_peaks(noise=0.02).target, chains=16, warmup=1000, name=name)
+    first = run.advance(2000, 1).z[:, :, 0]
+    assert 0.1 < np.mean(first > 0) < 0.9
+    assert "2 separate modes" in run.warnings()[0]
+
+
+def test_one_curved_peak_gives_no_warning():
+    assert warmed(banana(width=0.1).target, warmup=1000).warnings() == []
+
+
+@pytest.mark.parametrize(("name", "least"), [("informed", 0.5), ("hybrid", 0.01)])
+def test_curvature_of_a_billion_across_mixed_modes(name, least):
+    modes, random = 100, np.random.default_rng(0)
+    matrix = 3e4 * random.standard_normal((12, modes)) / np.arange(1.0, modes + 1) ** 4
+    steps = [Affine(matrix, -matrix @ random.standard_normal(modes))]
+    target = replace(
+        python_target(modes, None),
+        misfit=pipeline([*steps, half_square(12)]),
+        residual=pipeline(steps),
+    )
+    z = warmed(target, chains=8, warmup=1000, name=name).advance(10_000, 1).z
+    residuals = target.residual(z.reshape(-1, modes)).T.reshape(12, 8, -1)
+    statistics = diagnose(np.ascontiguousarray(residuals))
+    assert np.median(statistics.ess_bulk) > least * 80_000
+    exact = np.linalg.solve(matrix @ matrix.T + np.eye(12), steps[0].offset)
+    assert (abs(statistics.mean - exact) < LIMIT * statistics.sd / statistics.ess_bulk**0.5).all()
