@@ -117,8 +117,9 @@ class Store:
         _sync(target.parent)
 
     def _remove_working_files(self, keep: Path | None = None) -> None:
-        for path in self.folder.glob("draws-*.h5"):
-            if path != keep:
+        # Across hosts Open MPI keeps a NAME-*.lock beside an open file, and a kill leaves it.
+        for path in self.folder.glob("draws-*.h5*"):
+            if keep is None or not path.name.startswith(keep.name):
                 path.unlink(missing_ok=True)
 
 
