@@ -185,7 +185,7 @@ def trial(
 
 
 def main() -> int:
-    """Returns 0 if every killed run ended with the draws of the unbroken one."""
+    """Returns 0 if every killed run ended with the unbroken one's draws, and left no file."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kills", type=int, nargs="?", default=200)
     parser.add_argument("--sampler", choices=list(LENGTHS), help="default: each in turn")
@@ -200,7 +200,7 @@ def main() -> int:
     ):
         trials.append(trial(scratch / str(number), sampler, aim, spans[sampler], dice))
         print(number, *trials[-1].values(), sep=", ", file=sys.stderr, flush=True)
-        if trials[-1]["draws"] == "identical":
+        if trials[-1]["draws"] == "identical" and trials[-1]["left over"] == "nothing":
             shutil.rmtree(scratch / str(number))
         else:
             failures += 1

@@ -2,16 +2,14 @@
 
 import sys
 
-import pytest
-
 from tests.support import ROOT, finish, spawn
 
 
-# The first kills are aimed at a checkpoint, the final write and the first files.
-@pytest.mark.parametrize(("sampler", "kills", "seed"), [("hybrid", 3, 0), ("informed", 1, 1)])
-def test_a_killed_run_continues_to_the_same_draws(sampler, kills, seed, tmp_path):
-    script = ROOT / "scripts" / "validation" / "kills.py"
-    words = [sys.executable, script, kills, "--sampler", sampler, "--seed", seed]
-    done = finish(spawn(words, env={"TMPDIR": str(tmp_path)}), timeout=280)
+def test_killed_runs_continue_to_the_same_draws(tmp_path):
+    # The first three are aimed at a checkpoint, the final write and the first files.
+    words = [sys.executable, ROOT / "scripts" / "validation" / "kills.py", 3, "--seed", 0]
+    # MPI-IO then makes the lock files that it makes across hosts, which must be cleared up too.
+    env = {"TMPDIR": str(tmp_path), "OMPI_MCA_sharedfp": "lockedfile"}
+    done = finish(spawn(words, env=env), timeout=280)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert f"identical: {kills}\n" in done.stdout
+    assert "identical: 3\n" in done.stdout
