@@ -64,7 +64,7 @@ class Store:
             self._replace(staged, checkpoint_path(self.path))
         finally:
             staged.unlink(missing_ok=True)
-        self._remove_working_files(keep=self.working_file)
+        _remove_working_files(self.folder, keep=self.working_file)
 
     def announce(self, progress: Progress) -> None:
         """Write the result file of a run that has no draws yet."""
@@ -77,8 +77,7 @@ class Store:
             exact = self._create(progress.draws, self.series(), progress.draws)
             finished = self.folder / exact["file"]
         self._finish(finished, progress)
-        checkpoint_path(self.path).unlink(missing_ok=True)
-        self._remove_working_files()
+        remove_superseded(self.path)
 
     def _create(self, capacity: int, series: dict[str, Any], draws: int) -> dict[str, Any]:
         path = self.folder / f"draws-{uuid.uuid4().hex[:12]}.h5"
@@ -116,11 +115,18 @@ class Store:
         os.replace(source, target)
         _sync(target.parent)
 
-    def _remove_working_files(self, keep: Path | None = None) -> None:
-        # Across hosts Open MPI keeps a NAME-*.lock beside an open file, and a kill leaves it.
-        for path in self.folder.glob("draws-*.h5*"):
-            if keep is None or not path.name.startswith(keep.name):
-                path.unlink(missing_ok=True)
+
+def remove_superseded(path: Path) -> None:
+    """Remove the checkpoint and working files of a run that is published. Hold its lock."""
+    checkpoint_path(path).unlink(missing_ok=True)
+    _remove_working_files(live_folder(path))
+
+
+def _remove_working_files(folder: Path, keep: Path | None = None) -> None:
+    # Across hosts Open MPI keeps a NAME-*.lock beside an open file, and a kill leaves it.
+    for path in folder.glob("draws-*.h5*"):
+        if keep is None or not path.name.startswith(keep.name):
+            path.unlink(missing_ok=True)
 
 
 class _Forgiving(io.FileIO):
