@@ -1,5 +1,7 @@
 """The entry point: from arguments to an exit status, with one message for a failure."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -15,6 +17,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when done, 2 for bad input, 75 after an early stop, and 1 otherwise."""
     words = list(sys.argv[1:] if argv is None else argv)
     default_to_one_thread()
+    # Numba makes many objects that all live on. Collecting among them slows start and exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Before the slow imports, so that a signal during start-up still stops the run cleanly.
     if words and words[0] in SAMPLING_COMMANDS:
         catch_signals()

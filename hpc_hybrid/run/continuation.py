@@ -9,14 +9,18 @@ import numpy as np
 
 from hpc_hybrid.errors import InputError
 from hpc_hybrid.kernels.stage import Stage
-from hpc_hybrid.problems.definition import Definition
+from hpc_hybrid.problems.definition import Definition, restore
+from hpc_hybrid.problems.overrides import nest, overlay
 from hpc_hybrid.run.monitor import worst
 from hpc_hybrid.run.settings import RULE_ALLOWANCE, Plan, Settings, StopSettings
 from hpc_hybrid.samplers.interface import State
 from hpc_hybrid.settings import dotted, parse, suggest
 from hpc_hybrid.storage.records import Progress
 
+# How a model is reached, which a requeued job may have to change. It is still the same model.
+_ACCESS = tuple(f"{m}.{key}" for m in ("model", "coarse") for key in ("url", "timeout", "retries"))
 CHANGEABLE = (
+    *_ACCESS,
     "run.steps",
     "run.ranks_per_chain",
     "stop.ess",
@@ -25,19 +29,24 @@ CHANGEABLE = (
     "output.writer",
     "output.checkpoint_seconds",
 )
-# The data file may move, since its content is compared. A model's server may move too.
-_PLACES = ("data.file", "model.url", "coarse.url")
+# Files may move, since their content is compared.
+_PLACES = ("data.file", "noise.covariance", "prior.file")
 _START_OVER = "Put it back to continue the run, or start a new run."
 
 
-def with_changes(definition: Definition, saved: Progress, changes: Mapping[str, Any]) -> Definition:
+def with_changes(
+    record: Mapping[str, Any], saved: Progress, changes: Mapping[str, Any]
+) -> Definition:
     """A saved run's definition, with the `changes` that `resume` was given."""
     tables = {name: dict(saved.config[name]) for name in ("sampler", "run", "stop", "output")}
     for key, value in changes.items():
         if key not in CHANGEABLE:
             raise InputError(f"'{key}' cannot be set on resume. {suggest(key, CHANGEABLE)}")
-        table, name = key.split(".")
-        tables[table][name] = value
+        if key not in _ACCESS:
+            table, name = key.split(".")
+            tables[table][name] = value
+    access = nest({key: value for key, value in changes.items() if key in _ACCESS})
+    definition = restore({**record, "tables": overlay(record["tables"], access)})
     stop = parse(StopSettings, tables["stop"], "stop")
     new_rule = "run.steps" not in changes and {"stop.ess", "stop.rhat"} & set(changes)
     if new_rule and stop.has_rule and not _meets(saved, stop):

@@ -13,7 +13,7 @@ from typing import Any, Literal
 from threadpoolctl import threadpool_limits
 
 from hpc_hybrid.errors import InputError, RunError
-from hpc_hybrid.problems.definition import Definition, restore
+from hpc_hybrid.problems.definition import Definition
 from hpc_hybrid.problems.posterior import assemble
 from hpc_hybrid.run import continuation
 from hpc_hybrid.run.launcher import threads_chosen
@@ -28,6 +28,7 @@ from hpc_hybrid.run.world import World
 from hpc_hybrid.run.writers import choose_writer
 from hpc_hybrid.storage.lock import Lock
 from hpc_hybrid.storage.snapshot import Snapshot, checkpoint_path, live_folder, read_snapshot
+from hpc_hybrid.storage.store import remove_superseded
 
 Existing = Literal["refuse", "overwrite", "continue"]
 
@@ -78,6 +79,7 @@ def run(
             if continuation.is_finished(summary, settings, plan):
                 met = ": it meets its stopping rule" if summary.ending == "rule" else ""
                 observer.note(f"{path} is already complete{met}.")
+                world.on_root(lambda: remove_superseded(path))  # left by a kill at the very end
                 return Outcome(summary.ending)
 
         writer, how = world.together(lambda: choose_writer(settings.output.writer, world))
@@ -112,9 +114,7 @@ def resume(
         return snapshot.header.definition, snapshot.progress
 
     record, progress = world.broadcast(world.on_root(read))
-    definition = world.together(
-        lambda: continuation.with_changes(restore(record), progress, changes)
-    )
+    definition = world.together(lambda: continuation.with_changes(record, progress, changes))
     return run(definition, path, world, "continue", observer)
 
 

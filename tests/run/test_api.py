@@ -8,7 +8,7 @@ import pytest
 
 import hpc_hybrid
 from tests.run.harness import assert_same_draws
-from tests.support import mpiexec
+from tests.support import ROOT, mpiexec
 
 SCRIPT = """
 import numpy as np, hpc_hybrid
@@ -59,3 +59,10 @@ def test_one_script_runs_under_mpiexec_and_on_the_callers_communicators(tmp_path
     assert done.returncode == 0, done.stderr
     assert_same_draws(tmp_path / "0.h5", tmp_path / "1.h5")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0.h5", "1.h5", "script.py"]
+
+
+def test_the_readmes_example_runs_and_converges(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    exec((ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0], scope)
+    assert scope["result"].summary["converged"] and (tmp_path / "mine.png").exists()
