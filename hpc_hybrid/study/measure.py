@@ -123,9 +123,7 @@ def relative_error(draws: Array, ess: float) -> float:
 
 def _status(summary: dict[str, Any]) -> str:
     ess, rhat = summary["ess_median"], summary["rhat_max"]
-    if ess is None or rhat is None or ess < max(# A rough case has an ESS to show, but its chains do not agree well enough for it to count.
-ROUGH = "rough"
-LEAST_ESS, LEAST_ESS_PER_CHAIN * summary["chains"]):
+    if ess is None or rhat is None or ess < max(LEAST_ESS, LEAST_ESS_PER_CHAIN * summary["chains"]):
         return TOO_SHORT
     return OK if rhat <= RHAT_LIMIT else ROUGH if rhat <= LARGEST_RHAT else NOT_CONVERGED
 
