@@ -62,7 +62,8 @@ def sample(
     """
     from hpc_hybrid.cli.progress import observing
     from hpc_hybrid.problems.definition import define
-    from hpc_hybrid.run.launch import Existing, run
+    from hpc_hybrid.run.launch import run
+    from hpc_hybrid.run.output import Existing
     from hpc_hybrid.run.stopping import catching_signals
     from hpc_hybrid.run.world import World
 
@@ -78,7 +79,8 @@ def sample(
     with contextlib.ExitStack() as cleanup:
         path = _temporary_file(world, cleanup) if output is None else Path(output)
         with catching_signals(), observing(progress and world.root) as observer:
-            run(definition, path, world, existing, observer)
+            advice = "" if output is None else "the same call with resume=True"
+            run(definition, path, world, existing, observer, advice)
         if output is None:
             image = world.broadcast(world.on_root(path.read_bytes))
             found = Result(path, read_result(io.BytesIO(image), path))

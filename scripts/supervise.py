@@ -7,6 +7,7 @@ gets SIGUSR1 in place of the other two.
 
 import ctypes
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -31,6 +32,9 @@ def detach() -> None:
 
 def main(ranks: str, *command: str) -> int:
     """Returns the exit status of the ranks."""
+    if shutil.which("mpiexec") is None:
+        print("Error: there is no mpiexec. Use: srun .venv/bin/hpc-hybrid …", file=sys.stderr)
+        return 2
     version = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True).stdout
     # Binding would put two jobs on one machine on the same cores.
     open_mpi = "OpenRTE" in version or "Open MPI" in version

@@ -108,6 +108,7 @@ class Archive:
         self._flush()
         with self.ledger.timing("diagnostics"):
             world = self.placement.world
+            world.allgather(None)  # every rank's draws are on disk before any rank reads
             readers = min(world.size, MOST_READERS) if self.writer_name == "mpio" else 1
             points = share(self.recorder.to_field.outputs, readers, world.rank)
             part = None

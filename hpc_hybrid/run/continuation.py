@@ -12,7 +12,7 @@ from hpc_hybrid.kernels.stage import Stage
 from hpc_hybrid.problems.definition import Definition, restore
 from hpc_hybrid.problems.overrides import nest, overlay
 from hpc_hybrid.run.monitor import worst
-from hpc_hybrid.run.settings import RULE_ALLOWANCE, Plan, Settings, StopSettings
+from hpc_hybrid.run.settings import MOST_STEPS, RULE_ALLOWANCE, Plan, Settings, StopSettings
 from hpc_hybrid.samplers.interface import State
 from hpc_hybrid.settings import dotted, parse, suggest
 from hpc_hybrid.storage.records import Progress
@@ -47,18 +47,18 @@ def with_changes(
             tables[table][name] = value
     access = nest({key: value for key, value in changes.items() if key in _ACCESS})
     definition = restore({**record, "tables": overlay(record["tables"], access)})
-    stop = parse(StopSettings, tables["stop"], "stop")
-    new_rule = "run.steps" not in changes and {"stop.ess", "stop.rhat"} & set(changes)
-    if new_rule and stop.has_rule and not _meets(saved, stop):
-        # The old cap on the length must not keep a tighter rule from being met.
-        done = saved.step - tables["run"]["warmup"]
-        tables["run"]["steps"] = max(tables["run"]["steps"], RULE_ALLOWANCE * done)
+    if "run.steps" not in changes and {"stop.ess", "stop.rhat"} & set(changes):
+        tables["run"]["steps"] = _steps_for(parse(StopSettings, tables["stop"], "stop"), saved)
     return dataclasses.replace(definition, config={**definition.config, **tables})
 
 
-def inherit_lengths(config: Mapping[str, Any], saved: Progress) -> dict[str, Any]:
+def inherit_lengths(
+    config: Mapping[str, Any], stop: StopSettings, saved: Progress
+) -> dict[str, Any]:
     """`config`, with the lengths that it leaves open taken from the saved run."""
     lengths = {name: saved.config["run"][name] for name in ("warmup", "steps", "thin")}
+    if (stop.ess, stop.rhat) != (saved.config["stop"]["ess"], saved.config["stop"]["rhat"]):
+        lengths["steps"] = _steps_for(stop, saved)
     return {**config, "run": {**lengths, **config.get("run", {})}}
 
 
@@ -112,6 +112,23 @@ def is_finished(saved: Progress, settings: Settings, plan: Plan) -> bool:
     if saved.ending == "rule" and settings.stop.has_rule and _meets(saved, settings.stop):
         return True
     return saved.step == plan.last_step
+
+
+def rule_note(saved: Progress, settings: Settings) -> str:
+    """How a finished run stands with the stopping rule, as the end of a sentence."""
+    if not settings.stop.has_rule:
+        return ""
+    if _meets(saved, settings.stop):
+        return ", and meets its stopping rule"
+    return ", but does not meet its stopping rule. Give it more steps"
+
+
+def _steps_for(stop: StopSettings, saved: Progress) -> int:
+    """The old cap on the length must not keep a new rule from being met."""
+    plan = saved.config["run"]
+    if not stop.has_rule or _meets(saved, stop):
+        return plan["steps"]
+    return max(plan["steps"], min(RULE_ALLOWANCE * (saved.step - plan["warmup"]), MOST_STEPS))
 
 
 def _meets(saved: Progress, stop: StopSettings) -> bool:

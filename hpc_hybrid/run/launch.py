@@ -2,23 +2,22 @@
 
 import contextlib
 import dataclasses
-import os
+import functools
 import shlex
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from hpc_hybrid.errors import InputError, RunError
+from hpc_hybrid.errors import InputError
 from hpc_hybrid.problems.definition import Definition
 from hpc_hybrid.problems.posterior import assemble
 from hpc_hybrid.run import continuation
-from hpc_hybrid.run.launcher import threads_chosen
+from hpc_hybrid.run.launcher import one_thread, threads_chosen
 from hpc_hybrid.run.limits import check_limits, ranks_on_this_host
 from hpc_hybrid.run.observer import Observer
+from hpc_hybrid.run.output import Existing, advising, claim_output
 from hpc_hybrid.run.placement import Placement
 from hpc_hybrid.run.recorder import output_points
 from hpc_hybrid.run.session import Session
@@ -26,11 +25,9 @@ from hpc_hybrid.run.settings import Plan, Settings, make_plan, resolved_config
 from hpc_hybrid.run.stopping import REASONS, Stopper, slurm_allowance
 from hpc_hybrid.run.world import World
 from hpc_hybrid.run.writers import choose_writer
-from hpc_hybrid.storage.lock import Lock
-from hpc_hybrid.storage.snapshot import Snapshot, checkpoint_path, live_folder, read_snapshot
+from hpc_hybrid.settings import dotted
+from hpc_hybrid.storage.snapshot import live_folder, read_snapshot
 from hpc_hybrid.storage.store import remove_superseded
-
-Existing = Literal["refuse", "overwrite", "continue"]
 
 
 @dataclass(frozen=True)
@@ -51,24 +48,32 @@ def run(
     world: World,
     existing: Existing = "refuse",
     observer: Observer | None = None,
+    advice: str | None = None,
 ) -> Outcome:
-    """Sample `definition` into `path`. All ranks of `world` call it, with the same arguments."""
+    """Sample `definition` into `path`. All ranks of `world` call it, with the same arguments.
+
+    After a failure, `advice` says what continues the run: by default, the command `resume`.
+    """
+    if advice is None:
+        advice = f"`hpc-hybrid resume {shlex.quote(str(path))}`"
     began = time.perf_counter()
     observer = observer if observer is not None and world.root else Observer()
     with contextlib.ExitStack() as cleanup:
         settings = world.together(lambda: _read_settings(definition, world))
+        _require_agreement(world, definition.config, {})
         stopper = Stopper(world.on_root(lambda: _allowance(settings, observer)))
-        lock, saved = world.on_root(lambda: _claim(path, existing, cleanup)) or (None, None)
+        claim = functools.partial(claim_output, path, existing, cleanup, observer)
+        lock, saved = world.on_root(claim) or (None, None)
         placement = Placement(world, settings.run.chains, settings.run.ranks_per_chain)
         cleanup.callback(placement.team.free)
-        # BLAS results depend on the thread count, and the set-up must be the same every time.
-        with _one_thread():
+        with one_thread():
             posterior = world.together(lambda: assemble(definition, placement.team.comm))
         cleanup.callback(posterior.close)
+        _require_agreement(world, {}, posterior.fingerprints)
 
         summary = world.broadcast(saved and dataclasses.replace(saved.progress, per_chain={}))
         if summary:
-            inherited = continuation.inherit_lengths(definition.config, summary)
+            inherited = continuation.inherit_lengths(definition.config, settings.stop, summary)
             settings = world.together(lambda: Settings.read(inherited))
         modes = posterior.prior.modes
         points = len(output_points(posterior.prior.grid, settings.output.points)[0])
@@ -77,8 +82,9 @@ def run(
         if summary:
             world.on_root(lambda: _refuse_changes(path, saved, config, posterior.fingerprints))
             if continuation.is_finished(summary, settings, plan):
-                met = ": it meets its stopping rule" if summary.ending == "rule" else ""
-                observer.note(f"{path} is already complete{met}.")
+                observer.note(
+                    f"{path} is already complete{continuation.rule_note(summary, settings)}."
+                )
                 world.on_root(lambda: remove_superseded(path))  # left by a kill at the very end
                 return Outcome(summary.ending)
 
@@ -86,19 +92,15 @@ def run(
         sizes = modes, points, summary.draws if summary else 0
         place = placement, ranks_on_this_host(placement), live_folder(path).parent
         needs = world.together(lambda: check_limits(settings, plan, *sizes, *place))
-        for line in [
-            *_describe(definition, settings, plan, placement),
-            *posterior.notes,
-            how,
-            needs,
-        ]:
+        heading = _describe(definition, settings, plan, placement)
+        for line in [*heading, *posterior.notes, how, needs]:
             observer.note(line)
         if not threads_chosen():
-            cleanup.enter_context(_one_thread())
+            cleanup.enter_context(one_thread())
         parts = posterior, placement, writer, stopper, observer, lock
         session = Session(path, definition, config, settings, plan, *parts, saved, began)
         saved = None  # so that the old files' disk space is freed once the session has copied them
-        with world.guard(live_folder(path) / "failure"), _advising(path):
+        with world.guard(live_folder(path) / "failure"), advising(path, advice):
             ending = session.run()
     world.allgather(None)  # the file is in place and unlocked before any rank returns
     return Outcome(ending)
@@ -143,32 +145,6 @@ def _allowance(settings: Settings, observer: Observer) -> float | None:
     return seconds
 
 
-def _claim(
-    path: Path, existing: Existing, cleanup: contextlib.ExitStack
-) -> tuple[Lock, Snapshot | None]:
-    """Take the output's lock, and read the run that is there if it is to be continued."""
-    if path.exists() and not path.is_file():
-        kind = "a folder" if path.is_dir() else "not a regular file"
-        raise InputError(f"The output {path} is {kind}. Name a file, such as run.h5.")
-    try:
-        lock = Lock(path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {live_folder(path).parent}: {error.strerror}. "
-            "Choose an output file in a folder that exists and that you may write to."
-        ) from None
-    cleanup.callback(lock.release)
-    (live_folder(path) / "failure").unlink(missing_ok=True)
-    if not path.exists() or existing == "overwrite":
-        return lock, None
-    if existing == "refuse":
-        raise InputError(
-            f"{path} already exists. Give --continue to go on with its run, or --overwrite to "
-            "replace it (in Python: resume=True or overwrite=True)."
-        )
-    return lock, read_snapshot(path, state=True)
-
-
 def _refuse_changes(path: Path, saved: Any, config: dict[str, Any], files: dict[str, str]) -> None:
     continuation.refuse_changed_settings(path, saved.progress, config)
     continuation.refuse_changed_files(path, saved.header.fingerprints, files)
@@ -186,29 +162,16 @@ def _describe(
         yield f"Some ranks have no chain and stay idle. Give --chains {placement.teams} or more."
 
 
-def _one_thread() -> Any:
-    import scipy.linalg  # noqa: F401  # threadpoolctl reaches only the libraries that are loaded
+def _require_agreement(world: World, config: dict[str, Any], files: dict[str, str]) -> None:
+    """Refuse ranks that were given different problems, as by a script with unseeded data."""
+    own = dotted(config) | {f"content of '{name}'": digest for name, digest in files.items()}
+    roots = world.broadcast(own)
 
-    return threadpool_limits(1)
+    def compare() -> None:
+        if keys := [key for key in own | roots if own.get(key) != roots.get(key)]:
+            raise InputError(
+                f"Ranks 0 and {world.rank} differ in {keys[0]}. All ranks need the same problem, "
+                "data and seed; each chain gets random numbers of its own from that seed."
+            )
 
-
-@contextlib.contextmanager
-def _advising(path: Path) -> Iterator[None]:
-    """Add to a failure's message what has become of the run."""
-    try:
-        yield
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        failure = RunError(f"Cannot write {path}: {cause}.")
-        _advise(failure, path)
-        raise failure from error
-    except Exception as error:
-        if not isinstance(error, InputError):
-            _advise(error, path)
-        raise
-
-
-def _advise(error: Exception, path: Path) -> None:
-    if checkpoint_path(path).exists():
-        command = f"hpc-hybrid resume {shlex.quote(str(path))}"
-        error.add_note(f"The last checkpoint is intact, and `{command}` goes on from it.")
+    world.together(compare)

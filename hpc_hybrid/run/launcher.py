@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from typing import Any
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -41,11 +42,19 @@ def find_launcher() -> Launcher | None:
 
 
 def threads_chosen() -> bool:
-    """Whether the user has said how many threads numerical libraries may use."""
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+    """Whether the user has asked numerical libraries for more than one thread."""
+    return any(os.environ.get(name, "") not in ("", "1") for name in THREAD_VARIABLES)
 
 
 def default_to_one_thread() -> None:
     """Keep BLAS from starting a thread pool in every rank. Call it before NumPy is imported."""
     if not threads_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def one_thread() -> Any:
+    """A context in which BLAS has one thread. Its last bits depend on the number of threads."""
+    import scipy.linalg  # noqa: F401  # threadpoolctl reaches only the libraries that are loaded
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)

@@ -12,6 +12,7 @@ from hpc_hybrid.problems.posterior import Posterior
 from hpc_hybrid.run.archive import Archive
 from hpc_hybrid.run.continuation import refuse_changed_model
 from hpc_hybrid.run.judge import Judge
+from hpc_hybrid.run.launcher import one_thread
 from hpc_hybrid.run.ledger import Ledger, opening_facts
 from hpc_hybrid.run.loop import Loop
 from hpc_hybrid.run.observer import Observer
@@ -53,13 +54,14 @@ class Session:
         ledger, chains, progress = archive.ledger, archive.chains, archive.ledger.progress
         resuming = world.broadcast(bool(progress.per_chain))
         if resuming:
-            archive.restore()
+            with one_thread():
+                archive.restore()
             misfit, own = self.posterior.target.misfit, self.placement.chains
             world.together(lambda: refuse_changed_model(misfit, chains.state(), own))
             self.observer.note(f"Continuing from step {chains.step:,} of {self.plan.last_step:,}.")
         else:
             try:
-                with ledger.timing("warmup"):
+                with one_thread(), ledger.timing("warmup"):
                     chains.start()
             except Interrupted as stop:
                 return self._end_unstarted(archive, REASONS[stop.reason])

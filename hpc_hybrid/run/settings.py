@@ -11,7 +11,7 @@ from hpc_hybrid.errors import InputError
 from hpc_hybrid.run.stopping import parse_duration
 from hpc_hybrid.samplers.settings import SamplerSettings, default_lengths
 from hpc_hybrid.settings import Section, parse
-from hpc_hybrid.storage.summary import RHAT_LIMIT
+from hpc_hybrid.storage.summary import meets_rule
 
 MOST_CHAINS = 65_536
 MOST_STEPS = 10**15
@@ -56,9 +56,7 @@ class StopSettings(Section):
 
     def met(self, ess: float, rhat: float, chains: int) -> bool:
         """Whether this smallest ESS and largest R-hat meet the rule."""
-        # One chain has no R-hat, so it can meet only a rule that asks for none.
-        agrees = rhat <= (self.rhat or RHAT_LIMIT) or (chains == 1 and self.rhat is None)
-        return bool(agrees and ess >= (self.ess or 0.0))
+        return meets_rule(vars(self), ess, rhat, chains)
 
 
 class OutputSettings(Section):

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hpc_hybrid.run.launcher import find_launcher
+
 # Why a run stops early. Ranks agree on the largest index that any of them reports.
 REASONS = ("", "wall time", "SIGUSR1", "SIGTERM", "SIGINT")
 BLOCK_SECONDS = 0.1
@@ -47,7 +49,9 @@ def catching_signals() -> Iterator[None]:
 def _note_signal(number: int, frame: Any) -> None:
     if number == signal.SIGINT and number in _received:
         # A second Ctrl-C does not wait for the block to end. The last checkpoint stays good.
-        signal.signal(number, signal.SIG_DFL)
+        if find_launcher() is None:
+            raise KeyboardInterrupt
+        signal.signal(number, signal.SIG_DFL)  # unwinding would wait for the other ranks
         signal.raise_signal(number)
     _received.append(number)
 

@@ -73,7 +73,7 @@ class Result:
 
         With `most`, every k-th draw, for the least k that leaves no more than `most` a chain.
         """
-        chosen = np.array(self._points if points is None else points, np.intp)
+        chosen = np.atleast_1d(np.array(self._points)[slice(None) if points is None else points])
         stride = 1 if most is None else max(1, -(-self._count // most))
         values = np.empty((self._field.shape[0], -(-self._count // stride), len(chosen)))
         piece = max(1, PIECE_BYTES // (8 * len(self._points) * stride))

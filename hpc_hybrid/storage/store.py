@@ -129,6 +129,16 @@ def _remove_working_files(folder: Path, keep: Path | None = None) -> None:
             path.unlink(missing_ok=True)
 
 
+def set_aside(path: Path) -> Path:
+    """Move the checkpoint and draws of a run whose result file is gone to a new folder."""
+    folder = live_folder(path)
+    kept = folder.with_name(f"{folder.name}-{uuid.uuid4().hex[:6]}")
+    kept.mkdir()
+    for file in folder.glob("*.h5"):
+        file.rename(kept / file.name)
+    return kept
+
+
 class _Forgiving(io.FileIO):
     """A file that holds back the first write error until HDF5 has closed it.
 

@@ -1,7 +1,7 @@
 """The summary of a run: its figures, and what is wrong with it in words."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,13 @@ def summarise(header: Header, progress: Progress, statistics: Statistics) -> dic
     }
 
 
+def meets_rule(stop: Mapping[str, Any], ess: float, rhat: float, chains: int) -> bool:
+    """Whether this smallest ESS and largest R-hat meet the rule in the table [stop]."""
+    # One chain cannot agree with another, so R-hat counts for it only if the rule names it.
+    agrees = rhat <= (stop["rhat"] or RHAT_LIMIT) or (chains == 1 and stop["rhat"] is None)
+    return bool(agrees and ess >= (stop["ess"] or 0.0))
+
+
 def _convergence_faults(summary: dict[str, Any]) -> list[str]:
     rhat, sizes = summary["rhat_max"], (summary["ess_min"], summary["ess_tail_min"])
     if summary["draws"] < 4 or None in sizes:
@@ -69,7 +76,7 @@ def _convergence_faults(summary: dict[str, Any]) -> list[str]:
     faults = []
     if summary["chains"] == 1:
         faults.append("One chain cannot show that the run has converged. Run at least four.")
-    elif rhat is None or rhat > RHAT_LIMIT:
+    if rhat is None or rhat > RHAT_LIMIT:
         faults.append(
             f"The run has not converged: R-hat is {'infinite' if rhat is None else f'{rhat:.3f}'}"
             f", above {RHAT_LIMIT}. The chains disagree, so trust neither the mean nor the ESS. "
@@ -87,7 +94,9 @@ def _other_warnings(summary: dict[str, Any], stop: dict[str, Any]) -> list[str]:
     warnings = []
     if not summary["complete"]:
         warnings.append("The run is not complete. Unless it is still going, `resume` continues it.")
-    elif summary["ending"] == "steps" and (stop["ess"] or stop["rhat"]):
+    elif (stop["ess"] or stop["rhat"]) and not meets_rule(
+        stop, summary["ess_min"] or math.nan, summary["rhat_max"] or math.nan, summary["chains"]
+    ):
         warnings.append("The run reached its last step before it met its stopping rule.")
     invalid, evaluations = summary["invalid_evaluations"], summary["evaluations"]
     if invalid > INVALID_LIMIT * evaluations:

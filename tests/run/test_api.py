@@ -66,3 +66,17 @@ def test_the_readmes_example_runs_and_converges(tmp_path, monkeypatch):
     scope = {}
     exec((ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0], scope)
     assert scope["result"].summary["converged"] and (tmp_path / "mine.png").exists()
+
+
+def test_ranks_with_different_data_or_seeds_are_refused(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "from mpi4py import MPI\nrank = MPI.COMM_WORLD.rank\n"
+        + SCRIPT.replace("0.4", "0.4 + rank")
+        + "for seed in (0, rank):\n"
+        "    try:\n"
+        "        hpc_hybrid.sample(problem, seed=seed)\n"
+        "    except hpc_hybrid.InputError as error:\n"
+        "        print(error)\n"
+    )
+    said = mpiexec(2, sys.executable, "script.py", cwd=tmp_path).stdout
+    assert said.count("differ in content of 'data") == said.count("differ in run.seed") == 2

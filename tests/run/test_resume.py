@@ -76,3 +76,20 @@ def test_other_settings_are_refused_by_name(folder):
     with pytest.raises(InputError, match="already exists"):
         sample(folder)
     assert sample(folder, seed=1, steps=10, overwrite=True).summary["seed"] == 1
+
+
+def test_a_tighter_rule_is_honoured_from_python(folder):
+    assert sample(folder, steps=200).summary["ess_min"] < 500
+    assert sample(folder, resume=True, settings={"stop.ess": 500}).summary["ess_min"] >= 500
+
+
+def test_a_killed_runs_draws_outlive_a_new_run_in_its_place(folder, monkeypatch):
+    monkeypatch.setenv("RAISE_ON", "0")
+    with pytest.raises(hpc_hybrid.ModelError):
+        sample(folder, steps=5000, settings={"output.checkpoint_seconds": 0})
+    monkeypatch.delenv("RAISE_ON")
+    before = hpc_hybrid.load(folder / "a.h5").draws()
+    (folder / "a.h5").rename(folder / "kept.h5")
+    sample(folder, steps=10)
+    next(folder.glob("a.h5.live-*")).rename(folder / "kept.h5.live")
+    assert before.size and (hpc_hybrid.load(folder / "kept.h5").draws() == before).all()
