@@ -53,7 +53,7 @@ def run(sampler: str, settings: dict[str, Any], warmup: int, steps: int) -> Run:
 def worst_difference(first: Array, second: Array) -> float:
     """Of the means at each point, in standard errors."""
     variance = sum(
-        np.array([point.var() / effective_size(point) for point in draws])
+        np.array([point.var() / effective_size(point - point.mean()) for point in draws])
         for draws in (first, second)
     )
     return float(np.max(abs(first.mean(axis=(1, 2)) - second.mean(axis=(1, 2))) / variance**0.5))
