@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hpc_hybrid.arrays import Array
-from hpc_hybrid.kernels.jit import inline
+from hpc_hybrid.kernels.jit import FEW_REGISTERS, inline
 from hpc_hybrid.kernels.stage import Stage, integers, reals, stage_function
-from hpc_hybrid.kernels.vector import Pointer, fma, lane_array, load, skip, splat, store
+from hpc_hybrid.kernels.vector import LANES, Pointer, fma, lane_array, load, skip, splat, store
 
 # Rows that are summed at once: enough independent sums to hide the latency of two FMA units.
 PANEL = 8
@@ -69,8 +69,25 @@ def pack_panels(matrix: Array) -> tuple[Array, Array]:
 
 
 @inline
+def _half_panel(panel: Pointer, x: Pointer, first: int, last: int, sums: Pointer) -> None:
+    s0 = s1 = s2 = s3 = splat(0.0)
+    for j in range(first, last):
+        value, column = load(x, j), skip(panel, (j - first) * PANEL)
+        s0, s1 = fma(column[0], value, s0), fma(column[1], value, s1)
+        s2, s3 = fma(column[2], value, s2), fma(column[3], value, s3)
+    store(sums, 0, s0)
+    store(sums, 1, s1)
+    store(sums, 2, s2)
+    store(sums, 3, s3)
+
+
+@inline
 def panel_product(panel: Pointer, x: Pointer, first: int, last: int, sums: Pointer) -> None:
     """sums[r] = Σ_j panel[j - first, r] x[j] over first ≤ j < last, for PANEL rows r."""
+    if FEW_REGISTERS:
+        _half_panel(panel, x, first, last, sums)
+        _half_panel(skip(panel, 4), x, first, last, skip(sums, 4 * LANES))
+        return
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
     for j in range(first, last):
         value, column = load(x, j), skip(panel, (j - first) * PANEL)

@@ -58,6 +58,11 @@ def vector_bits() -> int:
     return 512 if features.get("avx512f") else 256 if features.get("avx") else 128
 
 
+# Without AVX-512 the registers hold eight of our vectors and not 32, so kernels use smaller tiles.
+# Each sum keeps its order, and so its bits.
+FEW_REGISTERS = vector_bits() < 512
+
+
 @functools.cache
 def _fingerprint(folder: Path) -> str:
     # Numba notices edits to a kernel's own file only, not to the helpers that it inlines. And

@@ -5,18 +5,14 @@ Thomas algorithm compiled by Numba. It is checked to give the same numbers.
 """
 
 import time
-from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
+from kernels import per_evaluation, seconds
 from threadpoolctl import threadpool_limits
 
 from hpc_hybrid.arrays import Array
-from hpc_hybrid.kernels.affine import Affine
 from hpc_hybrid.kernels.pipeline import pipeline
-from hpc_hybrid.kernels.stage import NO_CHAIN, Stage, call
-from hpc_hybrid.kernels.vector import ALL_LANES, LANES, lane_array, skip
 from hpc_hybrid.models.model import Context
 from hpc_hybrid.models.registry import build_model, model_settings
 from hpc_hybrid.priors.grid import Grid
@@ -63,44 +59,6 @@ def thomas(rho: Array, cells: int) -> Array:
     return readings
 
 
-@numba.njit
-def repeat(handle: int, x: Array, y: Array, count: int) -> None:
-    """Call a stage as a sampler does."""
-    for _ in range(count):
-        call(handle, skip(x, 0), skip(y, 0), ALL_LANES, NO_CHAIN)
-
-
-def seconds(run: Callable[[int], Any]) -> float:
-    """The least time of one repetition, over five batches of at least 20 ms."""
-    run(1)
-    count, times = 1, []
-    while len(times) < 5:
-        start = time.process_time()
-        run(count)
-        if (spent := time.process_time() - start) < 0.02:
-            count *= 2
-        else:
-            times.append(spent / count)
-    return min(times)
-
-
-def per_evaluation(stage: Stage, u: Array) -> float:
-    """Seconds for one chain's evaluation, with all lanes in use."""
-    x, y = lane_array(stage.inputs), lane_array(stage.outputs)
-    x[:] = u[:, None]
-    return seconds(lambda count: repeat(stage.handle, x, y, count)) / LANES
-
-
-def share_of_peak(context: Context, u: Array) -> float:
-    """The rod recurrence's rate of multiplications over that of a dense product in the L1 cache."""
-    recurrence = build_model(model_settings(define("robin").config["model"]), context).steps[1]
-    steps, pairs = recurrence.context[:2]
-    # Three for each mode, and 21 for the two ends' system.
-    rate = steps * (6 * pairs + 21) / per_evaluation(recurrence, u[1:])
-    product = Affine(np.ones((64, 48)))
-    return rate * per_evaluation(product.stage, u[:48]) / product.cost
-
-
 def main() -> None:
     """Print the table."""
     u = 1 + np.sin(5 * np.linspace(0, 1, 201))
@@ -127,7 +85,6 @@ def main() -> None:
         )
         model.close()
     print(f"100,000 cells (PETSc) cost {costs[CASES[2]] / costs[CASES[0]]:.2f} × 200 cells")
-    print(f"The rod's recurrence multiplies at {share_of_peak(context, u):.0%} of a dense product")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time per evaluation of the Poisson solvers, beside LAPACK's banded Cholesky and the core's peak.
+"""Time per evaluation of the Poisson solvers, beside LAPACK's banded Cholesky.
 
 Each time is the best of several repeats, on one thread, with all lanes in use.
 """
@@ -11,11 +11,9 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from threadpoolctl import threadpool_limits
 
-from hpc_hybrid.kernels.stage import Stage, stage_function
-from hpc_hybrid.kernels.vector import LANES, Pointer, fma, load, store
-from hpc_hybrid.models.poisson.benchmark import BLOCKS, BOARD
+from hpc_hybrid.kernels.vector import LANES
+from hpc_hybrid.models.poisson.benchmark import BLOCKS
 from hpc_hybrid.models.poisson.compiled import compiled_stage
-from hpc_hybrid.models.poisson.dissection import Dissection
 from hpc_hybrid.models.poisson.petsc import PetscSolver
 
 THETA = np.exp(np.random.default_rng(0).standard_normal((LANES, BLOCKS)))
@@ -31,24 +29,6 @@ def seconds(call: Callable[[], object]) -> float:
     return min(times)
 
 
-@stage_function
-def _only_fma(context: Pointer, x: Pointer, y: Pointer, active: int, first_chain: int) -> int:
-    v = load(x, 0)
-    a, b, c, d, e, f, g, h = v, v + 1, v + 2, v + 3, v + 4, v + 5, v + 6, v + 7
-    for _ in range(context[0] // 8):
-        a, b, c, d = fma(v, v, a), fma(v, v, b), fma(v, v, c), fma(v, v, d)
-        e, f, g, h = fma(v, v, e), fma(v, v, f), fma(v, v, g), fma(v, v, h)
-    store(y, 0, a + b + c + d + e + f + g + h)
-    return 0
-
-
-def multiply_adds(cells: int) -> int:
-    """Those of the factorisation, without the padding of its tiles."""
-    order = Dissection(cells // BOARD)
-    fronts = zip(order.widths, map(len, order.rows), strict=True)
-    return sum((rows - k) * (rows - k - 1) // 2 for width, rows in fronts for k in range(width))
-
-
 def banded_seconds(cells: int) -> float:
     """LAPACK's factorisation and solve of a matrix with this mesh's band; no assembly."""
     band = np.full((cells + 1, (cells - 1) ** 2), -1.0)
@@ -58,10 +38,7 @@ def banded_seconds(cells: int) -> float:
 
 def main() -> None:
     """Print the table."""
-    count = 10**7
-    peak = count * LANES / seconds(partial(Stage(_only_fma, 1, 1, count), np.ones((1, 1))))
-    print(f"peak of one core: {2 * peak / 1e9:.0f} GFlop/s")
-    print(f"{'cells':>5}{'compiled µs':>13}{'of peak':>9}{'LAPACK band µs':>16}{'PETSc µs':>10}")
+    print(f"{'cells':>5}{'compiled µs':>13}{'LAPACK band µs':>16}{'PETSc µs':>10}")
     for cells in (8, 16, 32, 64, 128):
         stage, petsc = compiled_stage(cells), PetscSolver(cells, "", None)
         # Batches that hide the cost of a call from Python.
@@ -69,7 +46,7 @@ def main() -> None:
         compiled = seconds(partial(stage, batch)) / len(batch)
         with_petsc = seconds(partial(petsc, THETA[:1], [0]))
         print(
-            f"{cells:5}{1e6 * compiled:13.2f}{multiply_adds(cells) / peak / compiled:9.0%}"
+            f"{cells:5}{1e6 * compiled:13.2f}"
             f"{1e6 * banded_seconds(cells):16.1f}{1e6 * with_petsc:10.0f}"
         )
         petsc.close()

@@ -4,7 +4,7 @@
 and its diagonal holds the reciprocals of the factor's. A `Column` is 4 entries in registers.
 """
 
-from hpc_hybrid.kernels.jit import inline
+from hpc_hybrid.kernels.jit import FEW_REGISTERS, inline
 from hpc_hybrid.kernels.vector import LANES, Pointer, Vec, fma, load, skip, splat, sqrt, store
 
 Column = tuple[Vec, Vec, Vec, Vec]
@@ -22,10 +22,32 @@ def _add(total: Column, a: Column, b: Vec) -> Column:
 
 
 @inline
+def _quarter(rows: Pointer, columns: Pointer, stride: int, depth: int) -> tuple[Vec, Vec, Vec, Vec]:
+    """A 2 × 2 tile of `_products`, column after column."""
+    s00 = s10 = s01 = s11 = splat(0.0)
+    for _ in range(depth):
+        a0, a1, b0, b1 = load(rows, 0), load(rows, 1), load(columns, 0), load(columns, 1)
+        s00, s10, s01, s11 = fma(a0, b0, s00), fma(a1, b0, s10), fma(a0, b1, s01), fma(a1, b1, s11)
+        rows, columns = skip(rows, stride * LANES), skip(columns, stride * LANES)
+    return s00, s10, s01, s11
+
+
+@inline
+def _half(rows: Pointer, columns: Pointer, stride: int, depth: int) -> tuple[Column, Column]:
+    upper = _quarter(rows, columns, stride, depth)
+    lower = _quarter(skip(rows, 2 * LANES), columns, stride, depth)
+    return (upper[0], upper[1], lower[0], lower[1]), (upper[2], upper[3], lower[2], lower[3])
+
+
+@inline
 def _products(
     rows: Pointer, columns: Pointer, stride: int, depth: int
 ) -> tuple[Column, Column, Column, Column]:
     """The tile Σ_k rows[r, k] columns[c, k] over k < depth, as its columns c."""
+    if FEW_REGISTERS:
+        s0, s1 = _half(rows, columns, stride, depth)
+        s2, s3 = _half(rows, skip(columns, 2 * LANES), stride, depth)
+        return s0, s1, s2, s3
     zero = splat(0.0)
     s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
     for _ in range(depth):
