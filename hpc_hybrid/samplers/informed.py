@@ -82,7 +82,7 @@ class Informed(Sampler):
         return Phase(window.end, propose, tune=tune)
 
     def end_phase(self, bank: Bank, step: int) -> None:
-        count = next(window.count for window in self._windows if window.end == step)
+        count = next(window.kept for window in self._windows if window.end == step)
         snapshots = bank["snapshots"][:, : count * self._size]
         measures = bank["move_sizes"], bank["move_counts"], bank["move_jumps"]
         fit = functools.partial(self._fit, len(self._windows) > 1 and self._windows[-2].end == step)

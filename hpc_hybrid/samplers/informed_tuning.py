@@ -23,10 +23,10 @@ _INTERLEAVING = np.arange(_PERIOD) * 4181 % _PERIOD
 
 
 class Window(NamedTuple):
-    """Steps up to `end`, of which the last `count`, `stride` apart, are kept for the next fit."""
+    """Steps up to `end`, of which the last `kept`, `stride` apart, are saved for the next fit."""
 
     end: int
-    count: int
+    kept: int
     stride: int
 
 
@@ -37,7 +37,8 @@ def snapshots_per_chain(total_chains: int, warmup: int, size: int) -> int:
 
 def windows(warmup: int, snapshots: int) -> list[Window]:
     """Windows of doubling length, then a last one that only tunes the sizes of the moves."""
-    ends, end = [], warmup * 9 // 10
+    ends: list[int] = []
+    end = warmup * 9 // 10
     while end >= SHORTEST_WINDOW:
         ends.insert(0, end)
         end //= 2
@@ -91,7 +92,7 @@ def schedule(shares: Array) -> Array:
 def tuner(bank: Bank, moves: Array, window: Window, size: int, fixed_leap: bool) -> Stage:
     """The stage that tunes the size of each move, sums its jumps, and keeps the snapshots."""
     names = "jump", "move_sizes", "move_counts", "move_jumps", "snapshots"
-    first = window.end - window.count * window.stride
+    first = window.end - window.kept * window.stride
     # The rate of acceptance and the largest size, for each kind of move. A draw stays at 1.
     aims = np.array([0.3, 1.0, 0.0, 1.0, 0.25, 10.0, 0.35, 100.0])
     entries = len(moves), moves, aims, fixed_leap, first, window.stride, size

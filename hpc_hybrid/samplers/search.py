@@ -76,6 +76,9 @@ class _Descent:
     number of modes, so it is taken by differences at the two ends and updated by BFGS between.
     """
 
+    gradient: Array
+    hessian: Array
+
     def __init__(self, target: Target, differences: Differences, z: Array) -> None:
         self.differences, self.least_squares = differences, target.residual is not None
         self.misfit, self.stage = target.misfit, target.residual or target.misfit
