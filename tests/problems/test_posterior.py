@@ -168,8 +168,8 @@ def test_a_linear_problem_is_compressed_unless_it_has_a_coarse_model(tmp_path):
     assert plain.prior.grid.bounds == ((times[0], times[-1]),)
     assert plain.target.residual.outputs == plain.prior.modes
     assert_misfit(plain, rows[:, 1], 0.05**2 * np.eye(60), screened.predict(z))
-    constant = plain.target.misfit(z)[:, 0] - 0.5 * (plain.target.residual(z) ** 2).sum(axis=1)
-    assert_allclose(constant, constant[0], rtol=1e-6)
+    misfit, squares = plain.target.misfit(z)[:, 0], (plain.target.residual(z) ** 2).sum(axis=1)
+    assert_allclose(np.diff(misfit), np.diff(squares) / 2, rtol=1e-12)
     assert_allclose(screened.target.coarse_residual(z), screened.target.residual(z), atol=1e-8)
 
 

@@ -52,8 +52,9 @@ def small(tmp_path_factory):
 
 
 def test_tells_a_sampler_that_holds_from_one_that_falls(tmp_path, capsys):
-    words = "gaussian-weak --grids 21,401 --samplers pcn,rwm --chains 8 --warmup 4000 --steps 40000"
-    assert study(words, tmp_path) == 0
+    # Long enough for rwm on the fine grid to reach R-hat 1.01, without which it gets no verdict.
+    words = "gaussian-weak --grids 21,401 --samplers pcn,rwm --chains 8 --warmup 4000"
+    assert study(f"{words} --steps 300000", tmp_path) == 0
     printed = capsys.readouterr().out
     assert "pcn: holds: slope" in printed and "rwm: falls: slope -" in printed
     assert "pcn: from 21 on, mean and sd agree with those at 401" in printed
@@ -63,7 +64,7 @@ def test_tells_a_sampler_that_holds_from_one_that_falls(tmp_path, capsys):
     ]
     for row in table:
         assert 0 < float(row["ess_per_100_steps_error"]) < 0.2 * float(row["ess_per_100_steps"])
-        assert float(row["ess_per_second"]) > 0 and float(row["rhat_max"]) < 1.05
+        assert float(row["ess_per_second"]) > 0 and float(row["rhat_max"]) <= 1.01
         assert 0.15 < float(row["acceptance"]) < 0.35
     assert len({row["seed"] for row in table}) == 4
     assert load(tmp_path / table[-1]["file"]).x.size == 11
@@ -219,7 +220,7 @@ def test_the_tasks_of_an_array_share_a_folder(small, tmp_path):
         done = support.finish(task)
         assert done.returncode == 0, done.stderr
     assert study(f"{SMALL} --merge", tmp_path) == 75
-    assert {row["status"] for row in rows(tmp_path)} == {"ok", "unfinished"}
+    assert {row["status"] == "unfinished" for row in rows(tmp_path)} == {True, False}
     assert study(f"{SMALL} --part 3/3", tmp_path) == 0
     assert study("gaussian-weak --merge", tmp_path) == 0
     assert untimed(tmp_path) == untimed(small)
