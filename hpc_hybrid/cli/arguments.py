@@ -25,22 +25,25 @@ _RUN_OPTIONS = {
 class _Parser(argparse.ArgumentParser):
     """Raises InputError, which is printed once, where argparse would print on every rank."""
 
+    commands: Sequence[str] = ()
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later release adds an option.
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
         if mistyped := re.search(r"COMMAND: invalid choice: '(.*?)'", message):
-            from hpc_hybrid.cli.commands import COMMANDS
             from hpc_hybrid.settings import suggest
 
-            raise InputError(f"Unknown command '{mistyped[1]}'. {suggest(mistyped[1], COMMANDS)}")
+            word = mistyped[1]
+            raise InputError(f"Unknown command '{word}'. {suggest(word, self.commands)}")
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
 def parse_arguments(words: Sequence[str], quiet: bool = False) -> argparse.Namespace:
     """Read the command line. `quiet` keeps a rank from printing help that the root prints."""
     parser, commands = _build_parser(with_study="study" in words[:1])
+    parser.commands = list(commands)
     with contextlib.redirect_stdout(io.StringIO()) if quiet else contextlib.nullcontext():
         arguments, unknown = parser.parse_known_args(words)
     if unknown:
