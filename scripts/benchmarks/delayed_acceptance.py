@@ -74,14 +74,15 @@ def main() -> None:
     centre = exact.mean(axis=(1, 2), keepdims=True)
 
     print(
-        f"{'sampler':10}{'screened':>9}{'solves/step':>13}{'ESS':>7}{'ESS/s':>9}{'gain':>6}"
-        f"{'in all':>9}{'gain':>6}{'off by':>12}"
+        f"{'sampler':10}{'screened':>9}{'solves/step':>13}{'ESS':>7}{'R-hat':>7}"
+        f"{'ESS/s':>9}{'gain':>6}{'in all':>9}{'gain':>6}{'off by':>12}"
     )
     for sampler in ("hybrid", "informed"):
         plain = None
         for settings in (fine, fine | coarse):
             result = run(sampler, settings, options.warmup, options.steps)
-            ess = float(np.median(diagnose(result.draws).ess_bulk))
+            statistics = diagnose(result.draws)
+            ess = float(np.median(statistics.ess_bulk))
             rates = ess / result.sampling_seconds, ess / result.total_seconds
             plain = plain or rates
             means = worst_difference(result.draws, exact)
@@ -89,6 +90,7 @@ def main() -> None:
             print(
                 f"{sampler:10}{'no' if settings is fine else 'yes':>9}"
                 f"{result.solves / (CHAINS * options.steps):13.3f}{ess:7.0f}"
+                f"{statistics.rhat.max():7.3f}"
                 f"{rates[0]:9.1f}{rates[0] / plain[0]:6.1f}"
                 f"{rates[1]:9.1f}{rates[1] / plain[1]:6.1f}"
                 f"{means:7.1f}{spreads:5.1f}",
