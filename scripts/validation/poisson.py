@@ -2,9 +2,9 @@
 
 The folder must hold the published observations as observed.txt, and the published means as
 posterior_means.csv with the columns k, mean and two_sigma. The baseline is the benchmark's own
-random walk in ln θ with step 0.0725. It gets a third of the time, which is wall-clock time on two
-ranks. Exits with 1 if a well-determined mean is off by more than four standard errors, or if the
-smallest ESS per evaluation is under ten times the baseline's.
+random walk in ln θ with step 0.0725. Both take the same number of steps, on two ranks. Exits with 1
+if a well-determined mean is off by more than four standard errors, if an R-hat is above 1.01, or if
+the smallest ESS per evaluation is under ten times the baseline's.
 """
 
 import argparse
@@ -75,20 +75,20 @@ def compare_means(result: Result, published: Path) -> bool:
 
 
 def efficiency(label: str, result: Result) -> float:
-    """Print and return the smallest ESS per evaluation, warm-up included."""
+    """The smallest ESS per evaluation, warm-up included; NaN unless the chains agree."""
     summary = result.summary
     rate = summary["ess_min"] / summary["evaluations"]
     print(
         f"{label:10}{summary['evaluations']:14,}{summary['ess_min']:12.0f}{rate:16.3g}"
         f"{summary['rhat_max']:10.4f}"
     )
-    return float(rate)
+    return float(rate) if summary["rhat_max"] <= 1.01 else np.nan
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--minutes", type=float, default=10.0, help="for both runs together")
+    parser.add_argument("--minutes", type=float, default=20.0, help="for both runs together")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     data, seed = options.folder / "observed.txt", options.seed
@@ -97,11 +97,13 @@ def main() -> int:
         pilot = run(data, Path(scratch, "pilot.h5"), "rwm", 20_000, seed, *walk)
         # A tenth is left for starting, fitting and output.
         steps = int(0.9 * 60 * options.minutes * 20_000 / pilot.summary["sampling_seconds"])
-        ours = run(data, Path(scratch, "informed.h5"), "informed", 2 * steps // 3, seed)
-        baseline = run(data, Path(scratch, "baseline.h5"), "rwm", steps // 3, seed, *walk)
+        ours = run(data, Path(scratch, "informed.h5"), "informed", steps // 2, seed)
+        baseline = run(data, Path(scratch, "baseline.h5"), "rwm", steps // 2, seed, *walk)
         matched = compare_means(ours, options.folder / "posterior_means.csv")
         print(f"\n{'':10}{'evaluations':>14}{'least ESS':>12}{'per evaluation':>16}{'R-hat':>10}")
         ratio = efficiency("informed", ours) / efficiency("baseline", baseline)
+    if np.isnan(ratio):
+        sys.exit("An R-hat is above 1.01, so the ESS does not count. Give more --minutes.")
     print(f"informed gets {ratio:.1f} times the baseline's least ESS per evaluation.")
     return 0 if matched and ratio >= 10 else 1
 
