@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=32)
     parser.add_argument("--coarse-cells", type=int, default=8)
     parser.add_argument("--warmup", type=int, default=1000)
-    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--steps", type=int, default=10_000)
     options = parser.parse_args()
     mesh = {"model.cells": options.cells}
     fine = mesh | {"model.solver": "petsc", "model.stepping": "direct"}
