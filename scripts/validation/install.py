@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -54,12 +53,11 @@ def check(requirement: str, folder: Path, mpi: bool) -> None:
 
 def main() -> None:
     """Check both routes."""
-    name = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["name"]
     with tempfile.TemporaryDirectory() as scratch:
         build = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch]
         subprocess.run([*build, str(ROOT)], check=True)
         check(f"{next(Path(scratch).glob('*.whl'))}[mpi]", Path(scratch, "wheel"), mpi=True)
-        check(f"{name} @ git+{ROOT.as_uri()}", Path(scratch, "git"), mpi=False)
+        check(f"git+{ROOT.as_uri()}", Path(scratch, "git"), mpi=False)
 
 
 if __name__ == "__main__":
