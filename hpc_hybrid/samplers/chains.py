@@ -103,7 +103,8 @@ class Chains:
         while self.step < last:
             phase, bank = self._phase, self._bank
             end = min(last, phase.end)
-            stages = phase.learn, phase.propose, phase.tune, self._coarse, self._setup.target.misfit
+            models = self._coarse, self._setup.target.misfit
+            stages = phase.learn, phase.propose, phase.correct, phase.tune, *models
             stored = max(self.step - warmup, 0) // thin
             status = take_steps(
                 tuple(0 if stage is None else stage.handle for stage in stages),

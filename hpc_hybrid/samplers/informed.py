@@ -18,6 +18,7 @@ from hpc_hybrid.samplers import informed_tuning as tuning
 from hpc_hybrid.samplers.bank import Bank
 from hpc_hybrid.samplers.derivatives import MOST_JACOBIAN_MODES, NEGLIGIBLE_CURVATURE
 from hpc_hybrid.samplers.fitting import LEAST_DRAWS, effective_draws, refit
+from hpc_hybrid.samplers.informed_fallback import Fallback, log_ceiling
 from hpc_hybrid.samplers.informed_moves import DRAW, FIRST_LINE, LEAP, WALK, Moves
 from hpc_hybrid.samplers.peaks import Peak
 from hpc_hybrid.samplers.reference import Reference, departure, informed_directions
@@ -35,10 +36,12 @@ class Informed(Sampler):
     """The sampler `informed`.
 
     `shared` holds the reference in use, the "plain" one from which the next fit starts, what the
-    data inform "at_peaks", and the "shares" and "sizes" of the moves.
+    data inform "at_peaks", the "shares" and "sizes" of the moves, and the fallback's "log_ceiling",
+    which is infinite where leaps need no help.
     """
 
     needs_peaks = True
+    _fallback: Fallback | None = None
 
     def plan(self, peaks: list[Peak]) -> None:
         size = max(peak.constrained_modes(NEGLIGIBLE_CURVATURE) for peak in peaks)
@@ -52,6 +55,7 @@ class Informed(Sampler):
         sizes[[LEAP, DRAW]] = self.setup.settings.step_size or 1.0, 1.0
         sizes[WALK] = 2.38 / math.sqrt(reference.informed)
         self.shared = {"at_peaks": np.asarray(at_peaks), "shares": shares, "sizes": sizes}
+        self.shared["log_ceiling"] = np.array([np.inf])
         self.shared |= reference.arrays("plain_") | reference.arrays("used_")
 
     def moving_fields(self) -> dict[str, int]:
@@ -62,28 +66,33 @@ class Informed(Sampler):
         if step >= self.setup.warmup:
             return {"move_sizes": moves}
         measures = dict.fromkeys(("move_sizes", "move_counts", "move_jumps"), moves)
-        return {**measures, "snapshots": self._snapshots * self._size}
+        return {**measures, "snapshots": self._snapshots * (self._size + 1)}
 
     def begin(self, bank: Bank, peaks: list[Peak], origins: Array) -> None:
         self._adopt(bank)
 
     def proposal(self, bank: Bank) -> Stage:
         reference, schedule = self._reference("used"), tuning.schedule(self.shared["shares"])
-        return Moves(bank, reference, schedule, tuning.line_directions(reference))
+        return Moves(bank, reference, schedule, tuning.line_directions(reference), self._fallback)
 
     def phase(self, bank: Bank, step: int) -> Phase:
+        ceiling = self.shared["log_ceiling"][0]
+        if np.isfinite(ceiling):
+            self._fallback = Fallback(bank, self._reference("used"), ceiling)
+        else:
+            self._fallback = None
         propose = self.proposal(bank)
         if step >= self.setup.warmup:
-            return Phase(FOREVER, propose)
+            return Phase(FOREVER, propose, correct=self._fallback)
         window = next(window for window in self._windows if window.end > step)
         fixed_leap = self.setup.settings.step_size is not None
         schedule = tuning.schedule(self.shared["shares"])
         tune = tuning.tuner(bank, schedule, window, self._size, fixed_leap)
-        return Phase(window.end, propose, tune=tune)
+        return Phase(window.end, propose, tune=tune, correct=self._fallback)
 
     def end_phase(self, bank: Bank, step: int) -> None:
         count = next(window.kept for window in self._windows if window.end == step)
-        snapshots = bank["snapshots"][:, : count * self._size]
+        snapshots = bank["snapshots"][:, : count * (self._size + 1)]
         measures = bank["move_sizes"], bank["move_counts"], bank["move_jumps"]
         fit = functools.partial(self._fit, len(self._windows) > 1 and self._windows[-2].end == step)
         self.shared |= self.setup.pool.combine(fit, snapshots, *measures)
@@ -104,7 +113,7 @@ class Informed(Sampler):
     def numbers_per_chain(cls, settings: SamplerSettings, modes: int) -> int:
         # Snapshots share one budget over all chains, beyond the one that each chain must keep.
         moves = FIRST_LINE + 2 * min(modes, tuning.MOST_LINE_MODES)
-        return 2 + 2 * min(modes, MOST_JACOBIAN_MODES) + 3 * moves
+        return 3 + 2 * min(modes, MOST_JACOBIAN_MODES) + 3 * moves
 
     @property
     def _size(self) -> int:
@@ -135,7 +144,8 @@ class Informed(Sampler):
         self, last: bool, snapshots: Array, sizes: Array, counts: Array, jumps: Array
     ) -> dict[str, Array]:
         """The changes to `shared`, from what all chains measured in a window."""
-        z, changes = snapshots.reshape(-1, self._size), {"sizes": np.median(sizes, axis=0)}
+        states, changes = snapshots.reshape(-1, self._size + 1), {"sizes": np.median(sizes, axis=0)}
+        z, misfits = states[:, :-1], states[:, -1]
         if len(z) < LEAST_DRAWS:
             return changes
         jumps, old = jumps.sum(axis=0) / np.maximum(counts.sum(axis=0), 1), self._reference("used")
@@ -146,5 +156,6 @@ class Informed(Sampler):
         with _thread_pools().limit(limits=1):
             at_peaks = self.shared["at_peaks"]
             plain, used = refit(self._reference("plain"), z, at_peaks, bool(elaborate))
+        changes["log_ceiling"] = np.array([log_ceiling(used, z, misfits) if elaborate else np.inf])
         changes["shares"] = tuning.choose_shares(jumps, effective_draws(z))
         return changes | plain.arrays("plain_") | used.arrays("used_")

@@ -9,6 +9,7 @@ With r informed directions, ν degrees of freedom, and a_r the first r numbers o
 
 A leap is pCN around the Student-t. All but lines are pCN in the rest of a and of z. If a move
 leaves the density q invariant, and p is the prior's density of a, c = ln p(a')q(a) / p(a)q(a').
+With a fallback (informed_fallback.py), a lane may walk in place of a leap.
 """
 
 import numpy as np
@@ -31,8 +32,11 @@ from hpc_hybrid.kernels.vector import (
     splat,
     sqrt,
     store,
+    unpack,
+    where,
 )
 from hpc_hybrid.samplers.bank import CORRECTION, STREAM, Bank, Z
+from hpc_hybrid.samplers.informed_fallback import Fallback, walks_instead
 from hpc_hybrid.samplers.mixture import LEVEL, LOG_RATIO, mixture_degrees, mixture_draw
 from hpc_hybrid.samplers.moments import dot
 from hpc_hybrid.samplers.pcn import pcn_move
@@ -49,7 +53,14 @@ class Moves(Stage):
     and "log_prior", "coordinates" and "jump" (‖a' - a‖²) move with z.
     """
 
-    def __init__(self, bank: Bank, reference: Reference, schedule: Array, lines: Array) -> None:
+    def __init__(
+        self,
+        bank: Bank,
+        reference: Reference,
+        schedule: Array,
+        lines: Array,
+        fallback: Fallback | None,
+    ) -> None:
         informed, scratch = reference.informed, lane_array(LOG_RATIO + 1)
         # Their handles are valid only while they live.
         self._transport = Transport(reference)
@@ -59,7 +70,7 @@ class Moves(Stage):
         tables = len(schedule), schedule, np.ascontiguousarray(lines), self._transport.handle
         mixture = self._mixture.handle if len(reference.components) else 0
         entries = *sizes, *rows, *tables, mixture, mixture_degrees(informed), scratch
-        super().__init__(_propose, 0, 0, *entries)
+        super().__init__(_propose, 0, 0, *entries, fallback.context if fallback else 0)
 
 
 @inline
@@ -104,10 +115,15 @@ def _propose(context: Pointer, chain: Pointer, trial: Pointer, step: int, _: int
         keep, spread = splat(1.0), beta
         radius = dot(old, old, informed) + (degrees - 2)
         level, stream = uniform(stream)
+        walks = unpack(0)
         if move != WALK:
             chi_square = _chi_square(stream, context[13] if mixture else degrees + informed)
             keep = sqrt(1.0 - beta * beta)
             spread = beta * sqrt((splat(context[13]) if mixture else radius) / chi_square)
+            if context[15] and not mixture:
+                walks = walks_instead(integers(context, 15), chain, beta, level)
+                beta = where(walks, load(chain, context[7] + WALK), beta)
+                keep, spread = where(walks, 1.0, keep), where(walks, beta, spread)
         for j in range(informed):
             store(new, j, fma(keep, load(old, j), spread * load(trial, Z + j)))
         if mixture:
@@ -117,7 +133,7 @@ def _propose(context: Pointer, chain: Pointer, trial: Pointer, step: int, _: int
             correction = load(scratch, LOG_RATIO)
         elif move != WALK:
             ratio = (dot(new, new, informed) + (degrees - 2)) / radius
-            correction = 0.5 * (degrees + informed) * log(ratio)
+            correction = where(walks, 0.0, 0.5 * (degrees + informed) * log(ratio))
         beta = minimum(beta, 1.0)
         keep = sqrt(1.0 - beta * beta)
         for j in range(informed, size):

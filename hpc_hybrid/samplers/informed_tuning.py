@@ -7,7 +7,7 @@ import numpy as np
 from hpc_hybrid.arrays import Array
 from hpc_hybrid.kernels.stage import Stage, integers, reals, stage_function
 from hpc_hybrid.kernels.vector import Pointer, fma, load, store
-from hpc_hybrid.samplers.bank import CHANCE, STEP_SIZE, Bank, Z
+from hpc_hybrid.samplers.bank import CHANCE, MISFIT, STEP_SIZE, Bank, Z
 from hpc_hybrid.samplers.informed_moves import DRAW, FIRST_LINE, LEAP, WALK
 from hpc_hybrid.samplers.reference import Reference
 from hpc_hybrid.samplers.step_size import retuned
@@ -90,7 +90,10 @@ def schedule(shares: Array) -> Array:
 
 
 def tuner(bank: Bank, moves: Array, window: Window, size: int, fixed_leap: bool) -> Stage:
-    """The stage that tunes the size of each move, sums its jumps, and keeps the snapshots."""
+    """The stage that tunes the size of each move, sums its jumps, and keeps the snapshots.
+
+    A snapshot is the `size` leading modes, and then the misfit.
+    """
     names = "jump", "move_sizes", "move_counts", "move_jumps", "snapshots"
     first = window.end - window.kept * window.stride
     # The rate of acceptance and the largest size, for each kind of move. A draw stays at 1.
@@ -114,6 +117,8 @@ def _tune(context: Pointer, chain: Pointer, trial: Pointer, step: int, _: int) -
 
     since, stride, modes = step - context[9], context[10], context[11]
     if since >= 0 and since % stride == 0:
+        snapshot = context[4] + since // stride * (modes + 1)
         for j in range(modes):
-            store(chain, context[4] + since // stride * modes + j, load(chain, Z + j))
+            store(chain, snapshot + j, load(chain, Z + j))
+        store(chain, snapshot + modes, load(chain, MISFIT))
     return 0

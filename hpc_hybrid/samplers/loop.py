@@ -66,7 +66,7 @@ def _replace(chain: Pointer, row: int, source: Pointer, rows: int, lanes: Mask) 
 
 @kernel
 def take_steps(
-    handles: tuple[int, int, int, int, int],
+    handles: tuple[int, int, int, int, int, int],
     sizes: tuple[int, int],
     memory: Array,
     keys: Array,
@@ -85,7 +85,7 @@ def take_steps(
     - `storing`: after how many steps the next draw is due, the thinning, and that draw's index
       in `z_out` (chains, draws, modes) and `stats_out` (3, chains, draws).
     """
-    learn, propose, tune, coarse_misfit, misfit = handles
+    learn, propose, correct, tune, coarse_misfit, misfit = handles
     modes, moving = sizes
     trial, proposed = skip(scratch, 0), skip(scratch, Z * LANES)
     for group in range(memory.shape[0]):
@@ -120,6 +120,8 @@ def take_steps(
                 status = call(misfit, proposed, out, pack(wanted), first_chain)
                 if status:
                     return status
+            if correct:
+                call(correct, chain, trial, step, 0)
 
             valid = wanted & _finite(load(trial, MISFIT))
             ratio = load(chain, MISFIT) - load(trial, MISFIT) + load(trial, CORRECTION) - screened

@@ -41,15 +41,17 @@ class Setup:
 class Phase(NamedTuple):
     """The stages that make each step until `end` steps are done.
 
-    They are called as `function(context, chain, trial, step, 0)`: `learn`, then `propose`, and
-    `tune` once the move is settled. `propose` finds standard normals ξ in the trial's z, replaces
-    them with z', and sets the trial's CORRECTION.
+    They are called as `function(context, chain, trial, step, 0)`: `learn`, then `propose`,
+    `correct` once the trial has its misfit, and `tune` once the move is settled. `propose` finds
+    standard normals ξ in the trial's z, replaces them with z', and sets the trial's CORRECTION.
+    `correct` may add to that.
     """
 
     end: int
     propose: Stage
     learn: Stage | None = None
     tune: Stage | None = None
+    correct: Stage | None = None
 
 
 class Sampler:

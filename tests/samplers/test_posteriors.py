@@ -10,14 +10,16 @@ from hpc_hybrid.kernels.affine import Affine
 from hpc_hybrid.kernels.pipeline import half_square, pipeline
 from hpc_hybrid.kernels.stage import Callback, Stage, call, reals, stage_function
 from hpc_hybrid.kernels.vector import load, store
-from hpc_hybrid.samplers import informed_tuning
+from hpc_hybrid.samplers import fitting, informed, informed_tuning
 from hpc_hybrid.samplers.bank import CORRECTION, Z
 from hpc_hybrid.samplers.chains import sampler_class
 from hpc_hybrid.samplers.settings import SAMPLERS
 from tests.samplers.known_answers import (
     LIMIT,
     banana,
+    bend,
     by_quadrature,
+    least_squares,
     linear_gaussian,
     long_tailed,
     python_target,
@@ -143,6 +145,30 @@ def test_informed_is_right_and_beats_hybrid_far_from_a_gaussian(make):
         statistics = diagnose(np.ascontiguousarray(draws.z.transpose(2, 0, 1)))
         least[name] = min(statistics.ess_bulk.min(), statistics.ess_tail.min())
     assert worst_error(known, draws) < LIMIT
+    assert least["informed"] > least["hybrid"]
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+def test_walks_in_place_of_leaps_need_their_correction(corrected, curved, monkeypatch):
+    monkeypatch.setattr(fitting, "MOST_DIRECTIONS", 0)  # a mixture's draws never give way
+    if not corrected:
+        sound = informed.Informed.phase
+        monkeypatch.setattr(
+            informed.Informed, "phase", lambda *given: sound(*given)._replace(correct=None)
+        )
+    assert (error(curved, steps=40_000) < LIMIT) == corrected
+
+
+def test_informed_keeps_up_with_hybrid_on_a_ridge_with_too_many_directions_for_a_mixture():
+    modes = 24
+    bent = bend(modes, [0, 0.1, *[0] * (modes - 2)])
+    target = least_squares(np.ones(modes), [bent, Affine(np.eye(modes)[1:] / 0.05)])
+    least = {}
+    for name in ("hybrid", "informed"):
+        run = warmed(target, name=name, chains=32)
+        z = run.advance(60_000, 10).z
+        least[name] = diagnose(np.ascontiguousarray(z.transpose(2, 0, 1)[:2])).ess_bulk.min()
+    assert not run.describe()["mixture_components"]
     assert least["informed"] > least["hybrid"]
 
 
