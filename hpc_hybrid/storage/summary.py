@@ -14,6 +14,8 @@ from hpc_hybrid.storage.records import FORMAT_VERSION, Header, Progress
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
 INVALID_LIMIT = 0.01
+# `informed` gives more of its steps than this to local moves only where its fit is poor.
+LOCAL_SHARE_LIMIT = 0.15
 
 
 def summarise(header: Header, progress: Progress, statistics: Statistics) -> dict[str, Any]:
@@ -82,6 +84,12 @@ def _convergence_faults(summary: dict[str, Any]) -> list[str]:
             f", above {RHAT_LIMIT}. The chains disagree, so trust neither the mean nor the ESS. "
             "Run longer; if R-hat stays high, the chains may be in different modes."
         )
+        if summary["sampler_details"].get("local_share", 0) > LOCAL_SHARE_LIMIT:
+            faults.append(
+                f"The proposal fits this posterior poorly after {summary['warmup']:,} steps of "
+                "warm-up, and no longer adapts. A new run with ten times the warm-up may gain "
+                "more than further steps."
+            )
     if min(sizes) < ESS_LIMIT:
         faults.append(
             f"The run has not converged far enough: its smallest bulk or tail ESS is "

@@ -82,9 +82,12 @@ def ours(problem: str, data: Path | None, name: str, seconds: float, goal: float
     from hpc_hybrid.problems.parts import Parts
     from hpc_hybrid.samplers.settings import SamplerSettings, default_lengths
 
-    prior = Parts(define(problem, data=data)).prior
+    definition = define(problem, data=data)
+    prior = Parts(definition).prior
     settings = {"sampler.start": "mode", "output.points": len(output_points(prior.grid.size))}
     usual = default_lengths(SamplerSettings(name=name, start="mode"), prior.modes)
+    if problem == "poisson":  # the other built-ins have no lengths of their own, or the paper's
+        usual = usual._replace(warmup=definition.config["run"]["warmup"])
 
     def run(warmup: int, steps: int, thin: int) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
