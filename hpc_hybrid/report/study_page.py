@@ -76,12 +76,16 @@ def _information(study: Study, series: dict[str, list[int]]) -> tuple[int, float
     return int(np.isfinite(rates).sum()), float(np.nansum(rates))
 
 
+def _listed(words: list[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if words[1:] else words[0]
+
+
 def _headline(study: Study) -> str:
     if not study["complete"]:
         return "The study is not complete."
     phrases = {"holds": "holds for", "falls": "falls for", "rises": "rises for"}
     parts = [
-        f"{phrases.get(word, 'is undecided for')} {' and '.join(labels)}"
+        f"{phrases.get(word, 'is undecided for')} {_listed(labels)}"
         for word in (*phrases, "undecided")
         if (labels := [one["label"] for one in study["series"] if one["verdict"] == word])
     ]
