@@ -88,22 +88,19 @@ def efficiency(label: str, result: Result) -> float:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--minutes", type=float, default=20.0, help="for both runs together")
+    parser.add_argument("--steps", type=int, default=4_000_000, help="of each chain, in all")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    data, seed = options.folder / "observed.txt", options.seed
+    data, steps, seed = options.folder / "observed.txt", options.steps, options.seed
     walk = "--set", f"sampler.step_size={BASELINE_STEP}"
     with tempfile.TemporaryDirectory(dir=".") as scratch:
-        pilot = run(data, Path(scratch, "pilot.h5"), "rwm", 20_000, seed, *walk)
-        # A tenth is left for starting, fitting and output.
-        steps = int(0.9 * 60 * options.minutes * 20_000 / pilot.summary["sampling_seconds"])
-        ours = run(data, Path(scratch, "informed.h5"), "informed", steps // 2, seed)
-        baseline = run(data, Path(scratch, "baseline.h5"), "rwm", steps // 2, seed, *walk)
+        ours = run(data, Path(scratch, "informed.h5"), "informed", steps, seed)
+        baseline = run(data, Path(scratch, "baseline.h5"), "rwm", steps, seed, *walk)
         matched = compare_means(ours, options.folder / "posterior_means.csv")
         print(f"\n{'':10}{'evaluations':>14}{'least ESS':>12}{'per evaluation':>16}{'R-hat':>10}")
         ratio = efficiency("informed", ours) / efficiency("baseline", baseline)
     if np.isnan(ratio):
-        sys.exit("An R-hat is above 1.01, so the ESS does not count. Give more --minutes.")
+        sys.exit("An R-hat is above 1.01, so the ESS does not count. Give more --steps.")
     print(f"informed gets {ratio:.1f} times the baseline's least ESS per evaluation.")
     return 0 if matched and ratio >= 10 else 1
 
