@@ -6,7 +6,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from peers.environment import QUIET_AND_SERIAL, measure, peers_python
@@ -22,7 +24,8 @@ def our_run(ranks: int, chains: int, steps: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "run.h5")
         lengths = f"--chains {chains} --warmup {steps // 5} --steps {steps}".split()
-        run = ["mpiexec", "-n", str(ranks), *PROGRAM, "run", "ode", "-o", file, *lengths]
+        launcher = ["mpiexec", "--bind-to", "none", "-n", str(ranks)]
+        run = [*launcher, *PROGRAM, "run", "ode", "-o", file, *lengths]
         for command in run, [*PROGRAM, "summary", file, "--json"]:
             done = subprocess.run(command, env=environment, capture_output=True, text=True)
             if done.returncode:
@@ -52,25 +55,33 @@ def beside_peers(steps: int, seconds: float) -> None:
     print("The second ratio counts our whole run against the peer's steps alone.")
 
 
-def two_ranks(chains: int, steps: int) -> None:
-    one, two = our_run(1, chains, steps), our_run(2, chains, steps)
-    print(f"\n{chains} chains in all{'1 rank, s':>19}{'2 ranks, s':>12}{'speed-up':>10}")
-    for label, key in ("sampling", "sampling_seconds"), ("whole run", "total_seconds"):
-        print(
-            f"  {label:21}{one[key]:12.2f}{two[key]:12.2f}{one[key] / two[key]:9.2f}×", flush=True
-        )
+def two_ranks(chains: int, steps: int, repeats: int) -> None:
+    """The control is two unconnected processes with half the chains each: the machine's limit."""
+    ratios: dict[str, list[float]] = {"sampling": [], "whole run": [], "control, sampling": []}
+    for _ in range(repeats):
+        one, two = our_run(1, chains, steps), our_run(2, chains, steps)
+        with ThreadPoolExecutor(2) as pool:
+            halves = pool.map(lambda _: our_run(1, chains // 2, steps), range(2))
+            apart = max(half["sampling_seconds"] for half in halves)
+        ratios["sampling"].append(one["sampling_seconds"] / two["sampling_seconds"])
+        ratios["whole run"].append(one["total_seconds"] / two["total_seconds"])
+        ratios["control, sampling"].append(one["sampling_seconds"] / apart)
+    print(f"\nSpeed-up on two ranks, {chains} chains in all: median and range of {repeats} pairs")
+    for label, found in ratios.items():
+        print(f"  {label:19}{median(found):.2f} ({min(found):.2f} to {max(found):.2f})", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=2_000_000, help="of each of our chains")
     parser.add_argument("--seconds", type=float, default=5, help="of CPU time for each peer")
+    parser.add_argument("--repeats", type=int, default=3, help="of the pairs of one and two ranks")
     arguments = parser.parse_args()
     our_run(1, 8, 1000)  # compiles, if that is still to do
     beside_peers(arguments.steps, arguments.seconds)
     # Eight chains fill only half of each of two ranks' vectors; sixteen fill them.
     for chains in 16, 8:
-        two_ranks(chains, arguments.steps)
+        two_ranks(chains, arguments.steps, arguments.repeats)
 
 
 if __name__ == "__main__":
