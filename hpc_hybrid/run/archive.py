@@ -1,5 +1,6 @@
 """The ranks' side of storage: draws to the working file, state to checkpoints, and back."""
 
+import contextlib
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -126,6 +127,15 @@ class Archive:
         if self.store:
             self.ledger.close_books()
             self.store.publish(self.ledger.progress)
+
+    def abandon(self) -> None:
+        """Let go of the working file after a failure, which a script on one rank may outlive.
+
+        Closing is collective, so several ranks leave it to the abort that follows.
+        """
+        if self.placement.world.size == 1:
+            with contextlib.suppress(Exception):  # the first failure is the one to report
+                self._writer.close()
 
     def _flush(self) -> None:
         with self.ledger.timing("output"):

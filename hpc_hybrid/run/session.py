@@ -67,8 +67,16 @@ class Session:
                 return self._end_unstarted(archive, REASONS[stop.reason])
         archive.open(self.saved.series if self.saved else {})
         self.saved = None  # lets go of the old files
-        archive.checkpoint(announce=not resuming)
+        try:
+            return self._sample(archive, announce=not resuming)
+        except BaseException:
+            archive.abandon()
+            raise
 
+    def _sample(self, archive: Archive, announce: bool) -> str:
+        world, ledger, chains = self.placement.world, archive.ledger, archive.chains
+        progress = ledger.progress
+        archive.checkpoint(announce)
         judge = Judge(archive, self.settings.stop)
         loop = Loop(world, self.plan, chains, archive, judge, ledger, self.stopper, self.observer)
         progress.ending = loop.run()

@@ -86,3 +86,21 @@ def test_a_poor_fit_is_named_as_the_cause_of_a_high_rhat():
     with pytest.warns(RuntimeWarning) as caught:
         hpc_hybrid.sample("poisson", chains=8, warmup=500, steps=500, settings={"model.cells": 16})
     assert any("poorly after 500 steps of warm-up" in str(one.message) for one in caught)
+
+
+def test_a_lone_rank_closes_its_mpi_io_file_when_the_model_fails(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import h5py, hpc_hybrid, itertools\n"
+        "calls = itertools.count()\n"
+        "def forward(u):\n"
+        "    assert next(calls) < 5000\n"
+        "    return u[:1]\n"
+        "grid = {'interval': [0, 1], 'points': 5}\n"
+        "problem = hpc_hybrid.Problem(model=forward, data=[0.5], noise=1.0, grid=grid)\n"
+        "try:\n"
+        "    hpc_hybrid.sample(problem, output='a.h5', settings={'output.writer': 'mpio'})\n"
+        "except hpc_hybrid.ModelError:\n"
+        "    print('open:', h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_FILE))\n"
+    )
+    done = mpiexec(1, sys.executable, "script.py", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (0, "open: 0\n"), done.stderr
